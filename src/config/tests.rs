@@ -1,0 +1,121 @@
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+
+/// The key is "secret".
+const SAMPLE: &str = r#"port = 9000
+[[models]]
+id = "small"
+path = "weights"
+max_prompt_chars = 100
+[[policies]]
+id = "strict"
+threshold = 0.3
+[[policies.categories]]
+name = "Harassment"
+[[policies.categories]]
+name = "Café Talk"
+guideline = "No coffee."
+threshold = 0.6
+[[tenants]]
+id = "support"
+api_key_sha256 = "2bb80d537b1da3e38bd30361aa855686bde0eacd7162fef6a25fe97bf527a25b"
+default_policy = "strict"
+requests_per_minute = 2
+[[aliases]]
+name = "other"
+model = "small"
+reply = "safe-unsafe"
+"#;
+
+fn parse(bytes: &[u8]) -> anyhow::Result<Config> {
+    Config::parse(bytes, Path::new("/etc/shieldserve/config.toml"), &[])
+}
+
+#[test]
+fn files_saved_on_windows_read_the_same() {
+    let crlf = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+    for bytes in [SAMPLE.into(), crlf.clone().into_bytes(), crlf.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+        let config = parse(&bytes).unwrap();
+        assert_eq!(config.server.port, Some(9000));
+        assert_eq!(config.models[0].source, crate::options::Source::Folder("/etc/shieldserve/weights".into()));
+        assert_eq!(config.settings.policies["strict"].categories[1].name, "Café Talk");
+    }
+    let legacy = encoding_rs::WINDOWS_1252.encode(SAMPLE).0;
+    assert!(format!("{:#}", parse(&legacy).err().unwrap()).contains("line 12: this is not valid UTF-8"));
+}
+
+#[test]
+fn an_error_names_its_line() {
+    for (from, to, expected) in [
+        ("max_prompt_chars", "max_promt_chars", "line 5: unknown field `max_promt_chars`"),
+        ("0.3", "3", "line 8: a threshold must be from 0 to 1"),
+        ("0.6", "nan", "line 14: a threshold must be from 0 to 1"),
+        ("Harassment", "Harrassment", "line 10: the category \"Harrassment\" needs a guideline"),
+        ("Café Talk", "harassment", "line 12: the policy has the category \"harassment\" twice"),
+        ("api_key_sha256 = \"2b", "api_key_sha256 = \"", "line 17: api_key_sha256 needs 64 hex digits"),
+        ("api_key_sha256", "api_key_env", "line 17: the variable that api_key_env names is unset"),
+        ("api_key_sha256", "# none", "line 16: the tenant \"support\" needs api_key_env"),
+        ("default_policy = \"strict", "default_policy = \"lax", "line 18: default_policy names \"lax\""),
+        ("model = \"small", "model = \"large", "line 22: model names \"large\""),
+        ("safe-unsafe", "maybe", "line 23: reply must be yes-no"),
+        ("port = 9000", "anonymous_tenant = \"nobody\"", "line 1: anonymous_tenant names \"nobody\""),
+    ] {
+        let error = format!("{:#}", parse(SAMPLE.replace(from, to).as_bytes()).err().expect(to));
+        assert!(error.contains(expected) && !error.contains("2bb80d"), "{error}");
+    }
+}
+
+#[test]
+fn a_reload_keeps_what_a_tenant_has_spent() {
+    let old = parse(SAMPLE.as_bytes()).unwrap().settings.tenants;
+    old.authenticate(&[b"secret"]).unwrap().spend(2).unwrap();
+    let mut new = parse(format!("anonymous_tenant = 'support'\n{SAMPLE}").as_bytes()).unwrap().settings.tenants;
+    new.inherit(&old);
+    assert_eq!(new.authenticate(&[]).unwrap().spend(1).unwrap_err().code(), "rate_limited");
+    assert_eq!(new.authenticate(&[b"wrong"]).err().unwrap().code(), "unauthorized");
+}
+
+#[test]
+fn a_mangled_file_is_refused_with_a_line_or_gives_usable_policies() {
+    let scraps = [
+        "\"",
+        "[",
+        "]]",
+        "=",
+        "\n",
+        "#",
+        "-1",
+        "1e999",
+        "\\",
+        "é",
+        "\0",
+        "{}",
+        "[]",
+        "true",
+        "[[policies]]\n",
+        "id = ''\n",
+    ];
+    let mut accepted = 0;
+    for seed in 0..3000 {
+        let (mut rng, mut bytes) = (StdRng::seed_from_u64(seed), SAMPLE.as_bytes().to_vec());
+        for _ in 0..rng.random_range(1..4) {
+            let start = rng.random_range(4..bytes.len());
+            let end = bytes.len().min(start + rng.random_range(0..30));
+            bytes.splice(start..end, scraps.choose(&mut rng).unwrap().bytes());
+        }
+        match parse(&bytes) {
+            Err(error) => assert!(format!("{error:#}").contains(": line "), "{error:#}"),
+            Ok(config) => {
+                accepted += 1;
+                let descriptor = &crate::model::descriptor::SHIELDGEMMA;
+                assert!(
+                    config.settings.policies.values().all(|policy| policy.rules(descriptor, true, None, None).is_ok())
+                );
+            }
+        }
+    }
+    assert!(accepted > 5, "only {accepted} files were valid");
+}

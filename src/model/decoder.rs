@@ -1,0 +1,157 @@
+//! The Gemma 2 decoder, written once for every device.
+
+use anyhow::Result;
+
+use super::Geometry;
+use super::weights::{Weight, Weights};
+use crate::ops::{Ops, Projection, Rows};
+use crate::scheduler::Pass;
+
+/// A model on a device.
+pub trait Forward: Send {
+    /// Starts a pass. On a GPU it returns before the work is done.
+    fn launch(&mut self, pass: &Pass) -> Result<()>;
+    /// Waits for the pass, and returns each output's label logits before the final soft cap.
+    fn wait(&mut self) -> Result<Vec<f32>>;
+}
+
+struct StoredLayer {
+    qkv: [Weight; 3],
+    output: Weight,
+    gate: Weight,
+    up: Weight,
+    down: Weight,
+    norms: [Weight; 4],
+}
+
+/// The decoder's tensors, found in a checkpoint and of the right shapes.
+pub struct Tensors {
+    embedding: Weight,
+    layers: Vec<StoredLayer>,
+    final_norm: Weight,
+    head: Weight,
+}
+
+impl Tensors {
+    pub fn find(weights: &Weights, geometry: &Geometry) -> Result<Self> {
+        let &Geometry { width, mlp, vocabulary, .. } = geometry;
+        let (q, kv) = (geometry.q_width(), geometry.kv_width());
+        let layer = |index: usize| {
+            let get = |name: &str, shape: &[usize]| weights.get(&format!("model.layers.{index}.{name}.weight"), shape);
+            let norm = |name: &str| get(&format!("{name}_layernorm"), &[width]);
+            Ok(StoredLayer {
+                qkv: [
+                    get("self_attn.q_proj", &[q, width])?,
+                    get("self_attn.k_proj", &[kv, width])?,
+                    get("self_attn.v_proj", &[kv, width])?,
+                ],
+                output: get("self_attn.o_proj", &[width, q])?,
+                gate: get("mlp.gate_proj", &[mlp, width])?,
+                up: get("mlp.up_proj", &[mlp, width])?,
+                down: get("mlp.down_proj", &[width, mlp])?,
+                norms: [norm("input")?, norm("post_attention")?, norm("pre_feedforward")?, norm("post_feedforward")?],
+            })
+        };
+        let embedding = weights.get("model.embed_tokens.weight", &[vocabulary, width])?;
+        let separate_head = weights.contains("lm_head.weight");
+        Ok(Self {
+            layers: (0..geometry.layers()).map(layer).collect::<Result<_>>()?,
+            final_norm: weights.get("model.norm.weight", &[width])?,
+            head: if separate_head { weights.get("lm_head.weight", &[vocabulary, width])? } else { embedding.clone() },
+            embedding,
+        })
+    }
+
+    /// Whether BF16 holds every product's weights exactly.
+    pub fn all_bf16(&self) -> bool {
+        self.layers.iter().all(|layer| {
+            layer.qkv.iter().chain([&layer.output, &layer.gate, &layer.up, &layer.down]).all(Weight::is_bf16)
+        })
+    }
+}
+
+struct Layer<O: Ops> {
+    qkv: O::Matrix,
+    output: O::Matrix,
+    gate_up: O::Matrix,
+    down: O::Matrix,
+    before_attention: O::Vectors,
+    after_attention: O::Vectors,
+    before_mlp: O::Vectors,
+    after_mlp: O::Vectors,
+    window: Option<usize>,
+}
+
+pub struct Decoder<O: Ops> {
+    ops: O,
+    embedding: O::Table,
+    embedding_scale: f32,
+    layers: Vec<Layer<O>>,
+    final_norm: O::Vectors,
+    /// The head's rows for the labels alone.
+    labels: O::Vectors,
+}
+
+impl<O: Ops> Decoder<O> {
+    pub fn load(ops: O, tensors: &Tensors, geometry: &Geometry, labels: &[u32]) -> Result<Self> {
+        let norm =
+            |weight: &Weight| ops.vectors(&weight.to_f32(0..1).iter().map(|value| 1.0 + value).collect::<Vec<_>>());
+        let layer = |(stored, &window): (&StoredLayer, _)| {
+            Ok(Layer {
+                qkv: ops.matrix(&stored.qkv)?,
+                output: ops.matrix(std::slice::from_ref(&stored.output))?,
+                gate_up: ops.gated_matrix(&stored.gate, &stored.up)?,
+                down: ops.matrix(std::slice::from_ref(&stored.down))?,
+                before_attention: norm(&stored.norms[0])?,
+                after_attention: norm(&stored.norms[1])?,
+                before_mlp: norm(&stored.norms[2])?,
+                after_mlp: norm(&stored.norms[3])?,
+                window,
+            })
+        };
+        let rows: Vec<f32> = labels.iter().flat_map(|&id| tensors.head.to_f32(id as usize..id as usize + 1)).collect();
+        Ok(Self {
+            embedding: ops.table(&tensors.embedding)?,
+            embedding_scale: (geometry.width as f32).sqrt(),
+            layers: tensors.layers.iter().zip(&geometry.windows).map(layer).collect::<Result<_>>()?,
+            final_norm: norm(&tensors.final_norm)?,
+            labels: ops.vectors(&rows)?,
+            ops,
+        })
+    }
+}
+
+impl<O: Ops> Forward for Decoder<O> {
+    fn launch(&mut self, pass: &Pass) -> Result<()> {
+        let Self { ops, embedding, embedding_scale, layers, final_norm, labels } = self;
+        O::enter(&ops.context(), || {
+            ops.begin(pass)?;
+            ops.embed(pass, embedding, *embedding_scale, &layers[0].before_attention)?;
+            for (index, layer) in layers.iter().enumerate() {
+                let next = layers.get(index + 1);
+                // Of the last layer, later prompts need every token's key and value. All else matters only where a
+                // prompt ends.
+                let rows = if next.is_some() { Rows::All(pass) } else { Rows::Outputs(pass) };
+                if next.is_some() {
+                    ops.project(rows, Projection::QueriesKeysValues, &layer.qkv)?;
+                } else {
+                    ops.project(Rows::All(pass), Projection::KeysValues, &layer.qkv)?;
+                    ops.keep_outputs(pass, &layer.before_attention)?;
+                    ops.project(rows, Projection::Queries, &layer.qkv)?;
+                }
+                ops.rotate_and_store(rows, index)?;
+                ops.attend(rows, index, layer.window)?;
+                ops.project(rows, Projection::AttentionOutput, &layer.output)?;
+                ops.norm_add_norm(rows, &layer.after_attention, &layer.before_mlp)?;
+                ops.gate(rows, &layer.gate_up)?;
+                ops.project(rows, Projection::MlpOutput, &layer.down)?;
+                ops.norm_add_norm(rows, &layer.after_mlp, next.map_or(final_norm, |next| &next.before_attention))?;
+            }
+            ops.head(pass, final_norm, labels)
+        })
+    }
+
+    fn wait(&mut self) -> Result<Vec<f32>> {
+        self.ops.logits()
+    }
+}

@@ -1,0 +1,316 @@
+//! The steps on a CPU: threaded, vectorised, and with a product kernel chosen at run time.
+
+#[cfg(target_arch = "x86_64")]
+mod amx;
+mod attention;
+mod isa;
+mod kernel;
+mod memory;
+mod panels;
+mod product;
+mod tiles;
+mod vector;
+mod workers;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+pub use isa::Isa;
+use isa::Kernel;
+use memory::{Aligned, Disjoint};
+use panels::{Format, Panels};
+use rayon::ThreadPool;
+use tiles::{CHUNK, Tiles};
+use workers::{Scratch, Workers};
+
+use super::{Buffer, Capacity, Footprint, Ops, Projection, Rows};
+use crate::model::{Geometry, Weight};
+use crate::options::Precision;
+use crate::scheduler::Pass;
+
+/// The kernels and storage types for one model.
+#[derive(Clone, Copy, Debug)]
+pub struct Method {
+    products: Kernel,
+    weights: Format,
+    attention: Kernel,
+    kv: Format,
+}
+
+impl Method {
+    /// `bf16_weights` says that BF16 holds the model's weights exactly.
+    pub fn new(isa: Isa, precision: Precision, bf16_weights: bool) -> Self {
+        let products = isa.kernel(precision, bf16_weights);
+        let (weights, attention, kv) = match precision {
+            Precision::Auto | Precision::F32 => {
+                (if bf16_weights { Format::Bf16 } else { Format::F32 }, isa.fma(), Format::F32)
+            }
+            Precision::Bf16 => (Format::Bf16, products, Format::Bf16),
+            Precision::Int8 => (Format::Int8, isa.kernel(Precision::Bf16, true), Format::Bf16),
+        };
+        Self { products, weights, attention, kv }
+    }
+
+    pub fn kernel_name(&self) -> String {
+        format!("{:?}", self.products.kind())
+    }
+
+    /// The embedding table is left mapped, and does not count.
+    pub fn footprint(&self, geometry: &Geometry, rows: usize) -> Footprint {
+        let tiles = |width| Tiles::bytes(self.products, rows, width);
+        Footprint {
+            weights: geometry.layer_weights() * self.weights.lines() / 8,
+            workspace: 4 * rows * (2 * geometry.width + geometry.qkv_width())
+                + tiles(geometry.width)
+                + tiles(geometry.mlp.max(geometry.q_width())),
+            page: attention::Pool::page_bytes(self.kv, geometry),
+        }
+    }
+}
+
+pub struct CpuOps {
+    threads: Arc<ThreadPool>,
+    workers: Workers,
+    method: Method,
+    geometry: Geometry,
+    capacity: Capacity,
+    pool: attention::Pool,
+    angles: Vec<f32>,
+    residual: Aligned<f32>,
+    normed: Tiles,
+    qkv: Aligned<f32>,
+    /// The input of the product into `branch`: attention's result, or `Buffer::Hidden`.
+    hidden: Tiles,
+    branch: Aligned<f32>,
+    logits: Vec<f32>,
+}
+
+impl CpuOps {
+    pub fn new(threads: Arc<ThreadPool>, method: Method, geometry: &Geometry, capacity: Capacity) -> Result<Self> {
+        let scratch = || {
+            let attention = attention::Scratch::new(method.attention, method.kv, geometry)?;
+            Ok(Scratch {
+                product: product::Scratch::new()?,
+                attention,
+                row: vec![0.0; geometry.width],
+                keys: vec![0.0; geometry.kv_width()],
+            })
+        };
+        Ok(Self {
+            workers: Workers::new(threads.current_num_threads(), scratch)?,
+            threads,
+            method,
+            geometry: geometry.clone(),
+            capacity,
+            pool: attention::Pool::new(method.kv, geometry, capacity.pages)?,
+            angles: geometry.rope_table(capacity.context),
+            residual: Aligned::new(capacity.rows * geometry.width)?,
+            normed: Tiles::new(method.products, capacity.rows, geometry.width)?,
+            qkv: Aligned::new(capacity.rows * geometry.qkv_width())?,
+            hidden: Tiles::new(method.products, capacity.rows, geometry.mlp.max(geometry.q_width()))?,
+            branch: Aligned::new(capacity.rows * geometry.width)?,
+            logits: Vec::new(),
+        })
+    }
+
+    /// Lets `update` change each row of the residual stream, given that of the branch, and then norms it.
+    fn renorm(&mut self, rows: usize, norm: &[f32], update: impl Fn(usize, &[f32], &mut [f32]) + Sync) {
+        let Geometry { width, epsilon, .. } = self.geometry;
+        let (residual, normed, branch) = (Disjoint::new(&mut self.residual), self.normed.writer(width), &self.branch);
+        self.workers.rows(rows, |row, scratch| {
+            // SAFETY: each row is visited once.
+            let residual = unsafe { residual.part(row * width, width) };
+            update(row, &branch[row * width..][..width], residual);
+            vector::norm(residual, norm, epsilon, &mut scratch.row);
+            // SAFETY: each row is visited once.
+            unsafe { normed.store(row, 0, &scratch.row) };
+        });
+    }
+}
+
+impl Ops for CpuOps {
+    type Matrix = Panels;
+    type Vectors = Vec<f32>;
+    type Table = Weight;
+    type Context = Arc<ThreadPool>;
+
+    fn context(&self) -> Self::Context {
+        self.threads.clone()
+    }
+
+    fn enter<R: Send>(threads: &Self::Context, steps: impl FnOnce() -> Result<R> + Send) -> Result<R> {
+        threads.install(steps)
+    }
+
+    fn matrix(&self, parts: &[Weight]) -> Result<Panels> {
+        self.threads.install(|| Panels::stacked(self.method.weights, parts))
+    }
+
+    fn gated_matrix(&self, gate: &Weight, up: &Weight) -> Result<Panels> {
+        self.threads.install(|| Panels::gated(self.method.weights, gate, up))
+    }
+
+    fn vectors(&self, values: &[f32]) -> Result<Vec<f32>> {
+        Ok(values.to_vec())
+    }
+
+    fn table(&self, weight: &Weight) -> Result<Weight> {
+        Ok(weight.clone())
+    }
+
+    fn begin(&mut self, pass: &Pass) -> Result<()> {
+        self.capacity.admit(pass)
+    }
+
+    fn embed(&mut self, pass: &Pass, table: &Weight, scale: f32, norm: &Vec<f32>) -> Result<()> {
+        self.renorm(pass.tokens.len(), norm, |row, _, residual| {
+            let token = pass.tokens[row] as usize;
+            residual.copy_from_slice(&table.to_f32(token..token + 1));
+            vector::scale(residual, scale);
+        });
+        // The kernel maps far more than the rows that were read, and would in time make the whole table resident.
+        table.release(0..table.rows);
+        Ok(())
+    }
+
+    fn keep_outputs(&mut self, pass: &Pass, norm: &Vec<f32>) -> Result<()> {
+        let width = self.geometry.width;
+        for (to, &from) in pass.output_rows.iter().enumerate() {
+            self.residual.copy_within(from as usize * width..(from as usize + 1) * width, to * width);
+        }
+        self.renorm(pass.outputs.len(), norm, |_, _, _| ());
+        Ok(())
+    }
+
+    fn project(&mut self, rows: Rows, projection: Projection, weights: &Panels) -> Result<()> {
+        let (columns, stride) = projection.columns(&self.geometry);
+        if projection == Projection::AttentionOutput {
+            let (q, all) = (self.geometry.q_width(), self.geometry.qkv_width());
+            let (writer, qkv) = (self.hidden.writer(q), &self.qkv);
+            // SAFETY: each row is visited once.
+            self.workers.rows(rows.count(), |row, _| unsafe { writer.store(row, 0, &qkv[row * all..][..q]) });
+        }
+        let (tiles, out) = match projection {
+            Projection::AttentionOutput | Projection::MlpOutput => (&self.hidden, Disjoint::new(&mut self.branch)),
+            _ => (&self.normed, Disjoint::new(&mut self.qkv)),
+        };
+        let panels = columns.start / CHUNK..columns.end.div_ceil(CHUNK);
+        product::product(&mut self.workers, tiles, rows.count(), weights, panels, |row, column, sums| {
+            let (start, end) = (column.max(columns.start), (column + sums.len()).min(columns.end));
+            // SAFETY: each stretch of the result is reported once.
+            unsafe { out.part(row * stride + start, end - start) }.copy_from_slice(&sums[start - column..end - column]);
+        });
+        Ok(())
+    }
+
+    fn rotate_and_store(&mut self, rows: Rows, layer: usize) -> Result<()> {
+        let (geometry, pass, queries) = (&self.geometry, rows.pass(), rows.count());
+        let angles = |position: usize| &self.angles[position * geometry.head_size..][..geometry.head_size];
+        // SAFETY: no page occurs twice in a pass, and each row is visited once.
+        let (store, qkv) = (unsafe { self.pool.writer(layer) }, Disjoint::new(&mut self.qkv));
+        self.workers.rows(pass.tokens.len(), |row, scratch| {
+            // SAFETY: each row is visited once.
+            let (q, kv) =
+                unsafe { qkv.part(row * geometry.qkv_width(), geometry.qkv_width()) }.split_at_mut(geometry.q_width());
+            if row < queries {
+                vector::rotate(q, angles(rows.position(row)));
+            }
+            let (keys, values) = kv.split_at(geometry.kv_width());
+            scratch.keys.copy_from_slice(keys);
+            vector::rotate(&mut scratch.keys, angles(pass.positions[row] as usize));
+            store(pass.pages[row], [&scratch.keys, values]);
+        });
+        Ok(())
+    }
+
+    fn attend(&mut self, rows: Rows, layer: usize, window: Option<usize>) -> Result<()> {
+        attention::attend(&mut self.workers, &self.geometry, &self.pool, &mut self.qkv, rows, layer, window);
+        Ok(())
+    }
+
+    fn norm_add_norm(&mut self, rows: Rows, norm: &Vec<f32>, next: &Vec<f32>) -> Result<()> {
+        let epsilon = self.geometry.epsilon;
+        self.renorm(rows.count(), next, |_, branch, residual| vector::add_norm(branch, norm, epsilon, residual));
+        Ok(())
+    }
+
+    fn gate(&mut self, rows: Rows, weights: &Panels) -> Result<()> {
+        let (hidden, panels) = (self.hidden.writer(weights.outputs), 0..2 * weights.outputs.div_ceil(CHUNK));
+        product::product(&mut self.workers, &self.normed, rows.count(), weights, panels, |row, column, pairs| {
+            let out = &mut [0.0; product::TASK_PANELS * CHUNK / 2][..pairs.len() / 2];
+            vector::geglu(pairs, out);
+            // SAFETY: each stretch of the result is reported once.
+            unsafe { hidden.store(row, column / 2, out) };
+        });
+        Ok(())
+    }
+
+    fn head(&mut self, pass: &Pass, norm: &Vec<f32>, labels: &Vec<f32>) -> Result<()> {
+        let mut normed = vec![0.0; self.geometry.width];
+        self.logits.clear();
+        for row in self.residual.chunks(normed.len()).take(pass.outputs.len()) {
+            vector::norm(row, norm, self.geometry.epsilon, &mut normed);
+            let dot = |label: &[f32]| label.iter().zip(&normed).map(|(weight, value)| weight * value).sum::<f32>();
+            self.logits.extend(labels.chunks(normed.len()).map(dot));
+        }
+        Ok(())
+    }
+
+    fn logits(&mut self) -> Result<Vec<f32>> {
+        Ok(std::mem::take(&mut self.logits))
+    }
+
+    fn read(&mut self, rows: Rows, buffer: Buffer) -> Result<Vec<f32>> {
+        let (count, width) = (rows.count(), self.geometry.width);
+        let decode = |tiles: &Tiles, width: usize| {
+            (0..count * width).map(|index| tiles.get(index / width, index % width)).collect()
+        };
+        Ok(match buffer {
+            Buffer::Residual => self.residual[..count * width].to_vec(),
+            Buffer::Normed => decode(&self.normed, width),
+            Buffer::Qkv => self.qkv[..count * self.geometry.qkv_width()].to_vec(),
+            Buffer::Hidden(width) => decode(&self.hidden, width),
+            Buffer::Branch => self.branch[..count * width].to_vec(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ops::check::tests::check_geometries;
+
+    /// Checks every kernel that this CPU has, down to the portable one.
+    fn check(precision: Precision, bf16_weights: bool, tolerance: f32) {
+        let threads = Arc::new(rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap());
+        for ceiling in 0..4 {
+            let method = Method::new(Isa::detect(ceiling), precision, bf16_weights);
+            println!("{method:?}");
+            check_geometries(tolerance, |geometry, capacity| {
+                CpuOps::new(threads.clone(), method, geometry, capacity).unwrap()
+            });
+        }
+    }
+
+    #[test]
+    fn f32_kernels_match_the_reference_on_bf16_weights() {
+        check(Precision::F32, true, 5e-5);
+    }
+
+    #[test]
+    fn f32_kernels_match_the_reference_on_f32_weights() {
+        check(Precision::F32, false, 5e-5);
+    }
+
+    #[test]
+    fn bf16_kernels_match_the_reference() {
+        check(Precision::Bf16, true, 0.015);
+    }
+
+    #[test]
+    fn int8_kernels_match_the_reference() {
+        check(Precision::Int8, true, 0.02);
+    }
+}

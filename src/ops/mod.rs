@@ -1,0 +1,176 @@
+//! The fused steps of a decoder, with a body for the CPU and one for CUDA.
+//!
+//! An [`Ops`] owns the KV pool and a workspace, both reserved at start. Each step reads and writes the workspace's
+//! [`Buffer`]s, so a pass allocates no activations.
+
+pub mod check;
+pub mod cpu;
+#[cfg(feature = "cuda")]
+pub mod cuda;
+mod reference;
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+use crate::model::{Geometry, Weight};
+use crate::scheduler::{Pass, Segment};
+
+/// What a workspace and a pool are sized for.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    /// Tokens in a pass.
+    pub rows: usize,
+    /// Tokens in the KV pool.
+    pub pages: usize,
+    /// Tokens in a prompt.
+    pub context: usize,
+    pub labels: usize,
+}
+
+/// The bytes that a model needs on a device.
+#[derive(Clone, Copy, Debug)]
+pub struct Footprint {
+    pub weights: usize,
+    pub workspace: usize,
+    pub page: usize,
+}
+
+/// The rows of a pass that a step works on.
+#[derive(Clone, Copy)]
+pub enum Rows<'a> {
+    All(&'a Pass),
+    /// Those that [`Ops::keep_outputs`] kept. There may be none.
+    Outputs(&'a Pass),
+}
+
+impl<'a> Rows<'a> {
+    fn pass(self) -> &'a Pass {
+        let (Self::All(pass) | Self::Outputs(pass)) = self;
+        pass
+    }
+
+    fn segments(self) -> &'a [Segment] {
+        match self {
+            Self::All(pass) => &pass.segments,
+            Self::Outputs(pass) => &pass.outputs,
+        }
+    }
+
+    fn count(self) -> usize {
+        self.segments().last().map_or(0, |segment| segment.row + segment.len)
+    }
+
+    fn position(self, row: usize) -> usize {
+        match self {
+            Self::All(pass) => pass.positions[row] as usize,
+            Self::Outputs(pass) => pass.outputs[row].context - 1,
+        }
+    }
+}
+
+/// The activations in a workspace.
+#[derive(Clone, Copy, Debug)]
+pub enum Buffer {
+    /// The residual stream, always in FP32.
+    Residual,
+    /// The residual stream after a norm.
+    Normed,
+    /// Queries, keys and values side by side. Attention replaces the queries with its result.
+    Qkv,
+    /// The MLP's inner activations, of this width.
+    Hidden(usize),
+    /// The output of attention or of the MLP, before it joins the residual stream.
+    Branch,
+}
+
+/// The matrix products of a layer, but for the gated one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Projection {
+    /// `Normed` to `Qkv`.
+    QueriesKeysValues,
+    /// `Normed` to the queries of `Qkv`.
+    Queries,
+    /// `Normed` to the keys and values of `Qkv`.
+    KeysValues,
+    /// Attention's result to `Branch`.
+    AttentionOutput,
+    /// `Hidden` to `Branch`.
+    MlpOutput,
+}
+
+impl Projection {
+    /// The output columns that it computes, and the width of the buffer that they are in.
+    fn columns(self, geometry: &Geometry) -> (Range<usize>, usize) {
+        let (q, qkv) = (geometry.q_width(), geometry.qkv_width());
+        match self {
+            Self::QueriesKeysValues => (0..qkv, qkv),
+            Self::Queries => (0..q, qkv),
+            Self::KeysValues => (q..qkv, qkv),
+            Self::AttentionOutput | Self::MlpOutput => (0..geometry.width, geometry.width),
+        }
+    }
+}
+
+/// Norms are RMS norms that multiply by the vector given.
+pub trait Ops: Send {
+    /// Weights laid out for products.
+    type Matrix: Send + Sync;
+    /// FP32 rows of the model's width.
+    type Vectors: Send + Sync;
+    /// An embedding table.
+    type Table: Send + Sync;
+    /// What a thread needs in order to run steps.
+    type Context;
+
+    fn context(&self) -> Self::Context;
+    /// Runs `steps` on a thread that can use the device.
+    fn enter<R: Send>(context: &Self::Context, steps: impl FnOnce() -> Result<R> + Send) -> Result<R>;
+
+    /// The rows of `parts`, one after another.
+    fn matrix(&self, parts: &[Weight]) -> Result<Self::Matrix>;
+    /// The weights for [`gate`](Self::gate).
+    fn gated_matrix(&self, gate: &Weight, up: &Weight) -> Result<Self::Matrix>;
+    fn vectors(&self, values: &[f32]) -> Result<Self::Vectors>;
+    fn table(&self, weight: &Weight) -> Result<Self::Table>;
+
+    /// Checks that the pass is within the capacity, and sends it to the device. The steps that follow rely on
+    /// both, and must be given the same pass.
+    fn begin(&mut self, pass: &Pass) -> Result<()>;
+    /// `Residual` = the tokens' rows of `table` times `scale`; `Normed` = its norm.
+    fn embed(&mut self, pass: &Pass, table: &Self::Table, scale: f32, norm: &Self::Vectors) -> Result<()>;
+    /// Narrows `Residual` to the rows that end a prompt; `Normed` = its norm.
+    fn keep_outputs(&mut self, pass: &Pass, norm: &Self::Vectors) -> Result<()>;
+    fn project(&mut self, rows: Rows, projection: Projection, weights: &Self::Matrix) -> Result<()>;
+    /// Applies RoPE to the queries of `rows` and to all keys, and stores all keys and values in their pages.
+    fn rotate_and_store(&mut self, rows: Rows, layer: usize) -> Result<()>;
+    /// Replaces the queries with the result of causal attention over the pages.
+    fn attend(&mut self, rows: Rows, layer: usize, window: Option<usize>) -> Result<()>;
+    /// `Residual` += the norm of `Branch`; `Normed` = the `next` norm of that.
+    fn norm_add_norm(&mut self, rows: Rows, norm: &Self::Vectors, next: &Self::Vectors) -> Result<()>;
+    /// `Hidden` = GELU(`Normed` x gate) * (`Normed` x up).
+    fn gate(&mut self, rows: Rows, weights: &Self::Matrix) -> Result<()>;
+    /// The logits = the norm of the kept `Residual` x `labels`, all in FP32.
+    fn head(&mut self, pass: &Pass, norm: &Self::Vectors, labels: &Self::Vectors) -> Result<()>;
+    /// Waits for the steps so far, and returns what [`head`](Self::head) computed.
+    fn logits(&mut self) -> Result<Vec<f32>>;
+
+    /// A copy of a buffer, for the check at start.
+    fn read(&mut self, rows: Rows, buffer: Buffer) -> Result<Vec<f32>>;
+}
+
+impl Capacity {
+    /// The bounds that make every index in `pass` safe to use unchecked.
+    fn admit(&self, pass: &Pass) -> Result<()> {
+        use crate::scheduler::{MAX_OUTPUTS, MAX_TABLE};
+        anyhow::ensure!(
+            pass.tokens.len() <= self.rows
+                && pass.outputs.len() <= MAX_OUTPUTS
+                && pass.table.len() <= MAX_TABLE
+                && pass.table.iter().all(|&page| (page as usize) < self.pages)
+                && pass.segments.iter().all(|segment| segment.context <= self.context),
+            "a pass is larger than the workspace: {self:?}"
+        );
+        Ok(())
+    }
+}

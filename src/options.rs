@@ -1,0 +1,169 @@
+//! What to load, and where and how to run it.
+
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Deserialize;
+
+pub const DEFAULT_MODEL: &str = "google/shieldgemma-2b";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Precision {
+    #[default]
+    Auto,
+    F32,
+    Bf16,
+    Int8,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Devices {
+    #[default]
+    Auto,
+    Cpu,
+    Cuda(Vec<usize>),
+}
+
+impl FromStr for Devices {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let unknown = || format!("unknown device {text:?}; use auto, cpu, cuda, cuda:1 or cuda:0,1");
+        Ok(match text.trim().to_lowercase().as_str() {
+            "auto" => Self::Auto,
+            "cpu" => Self::Cpu,
+            "cuda" => Self::Cuda(vec![0]),
+            other => {
+                let list = other.strip_prefix("cuda:").with_context(unknown)?.split(',');
+                let ordinals = list.map(|ordinal| ordinal.trim().trim_start_matches("cuda:").parse());
+                let ordinals: Vec<usize> = ordinals.collect::<Result<_, _>>().ok().with_context(unknown)?;
+                ensure!(
+                    ordinals.iter().enumerate().all(|(at, one)| !ordinals[..at].contains(one)),
+                    "{text} names a device twice"
+                );
+                Self::Cuda(ordinals)
+            }
+        })
+    }
+}
+
+impl TryFrom<String> for Devices {
+    type Error = anyhow::Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
+    }
+}
+
+/// How models run. What is not set depends on the device.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Engine")]
+pub struct EngineOptions {
+    /// auto, cpu, cuda, or GPUs by number as in cuda:0,1 [default: auto]
+    #[arg(long, env = "SHIELDSERVE_DEVICE")]
+    pub device: Option<Devices>,
+    /// The arithmetic. auto is bf16 on CUDA and f32 on the CPU [default: auto]
+    #[arg(long, env = "SHIELDSERVE_DTYPE", ignore_case = true)]
+    pub dtype: Option<Precision>,
+    /// Skip the check of the kernels at start
+    #[arg(long, env = "SHIELDSERVE_NO_SELF_TEST", value_parser = clap::builder::BoolishValueParser::new(),
+          num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    pub no_self_test: Option<bool>,
+    /// Tokens in a forward pass [default: 8192 on CUDA, 2048 on the CPU]
+    #[arg(long, env = "SHIELDSERVE_MAX_BATCH_TOKENS", value_name = "N")]
+    pub max_batch_tokens: Option<NonZeroUsize>,
+    /// Tokens that may wait for each replica of a model [default: 262144 on CUDA, 65536 on the CPU]
+    #[arg(long, env = "SHIELDSERVE_MAX_QUEUED_TOKENS", value_name = "N")]
+    pub max_queued_tokens: Option<NonZeroUsize>,
+    /// Each model's KV pool in MiB [default: 65536 tokens on CUDA, 16384 on the CPU, or what fits]
+    #[arg(long, env = "SHIELDSERVE_KV_CACHE_MB", value_name = "N")]
+    pub kv_cache_mb: Option<NonZeroUsize>,
+    /// A request's deadline [default: 30 s on CUDA, 10 min on the CPU]
+    #[arg(long, env = "SHIELDSERVE_REQUEST_TIMEOUT_MS", value_name = "N")]
+    pub request_timeout_ms: Option<NonZeroU64>,
+    /// The time after which a pass counts as stuck [default: 60 s on CUDA, 30 min on the CPU]
+    #[arg(long, env = "SHIELDSERVE_PASS_TIMEOUT_MS", value_name = "N")]
+    pub pass_timeout_ms: Option<NonZeroU64>,
+}
+
+impl EngineOptions {
+    /// These options, with `fallback`'s where they are not set.
+    pub fn or(self, fallback: Self) -> Self {
+        Self {
+            device: self.device.or(fallback.device),
+            dtype: self.dtype.or(fallback.dtype),
+            no_self_test: self.no_self_test.or(fallback.no_self_test),
+            max_batch_tokens: self.max_batch_tokens.or(fallback.max_batch_tokens),
+            max_queued_tokens: self.max_queued_tokens.or(fallback.max_queued_tokens),
+            kv_cache_mb: self.kv_cache_mb.or(fallback.kv_cache_mb),
+            request_timeout_ms: self.request_timeout_ms.or(fallback.request_timeout_ms),
+            pass_timeout_ms: self.pass_timeout_ms.or(fallback.pass_timeout_ms),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Source {
+    Demo,
+    Folder(PathBuf),
+    Hub { repository: String, revision: Option<String> },
+}
+
+impl Source {
+    /// `demo`, or `owner/name` with an optional `@revision`.
+    pub fn named(name: &str) -> Result<Self> {
+        if name == "demo" {
+            return Ok(Self::Demo);
+        }
+        let (repository, revision) = name.split_once('@').map_or((name, None), |(id, revision)| (id, Some(revision)));
+        let plain = |part: &str| {
+            !part.is_empty()
+                && !part.starts_with('.')
+                && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.+".contains(c))
+        };
+        ensure!(
+            repository.split('/').count() == 2
+                && repository.split('/').chain(revision.iter().flat_map(|r| r.split('/'))).all(plain),
+            "{name:?} is not a folder, a Hub id such as {DEFAULT_MODEL}[@revision], or demo"
+        );
+        Ok(Self::Hub { repository: repository.to_owned(), revision: revision.map(str::to_owned) })
+    }
+}
+
+/// A model to serve.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ModelSpec {
+    pub id: String,
+    pub source: Source,
+    pub max_prompt_chars: Option<usize>,
+    pub device: Option<Devices>,
+}
+
+impl ModelSpec {
+    pub fn new(id: &str, source: Source) -> Self {
+        let id = if let Source::Hub { repository, .. } = &source { repository } else { id };
+        Self { id: id.to_owned(), source, max_prompt_chars: None, device: None }
+    }
+}
+
+impl FromStr for ModelSpec {
+    type Err = anyhow::Error;
+
+    fn from_str(spec: &str) -> Result<Self> {
+        let path = Path::new(spec);
+        if spec != "demo" && path.is_dir() {
+            let named = if path.file_name().is_some() { path.to_owned() } else { path.canonicalize()? };
+            let name = named.file_name().context("name this folder as ID=FOLDER")?.to_string_lossy();
+            return Ok(Self::new(&name, Source::Folder(path.to_owned())));
+        }
+        match spec.split_once('=') {
+            Some(("", _) | (_, "")) => bail!("{spec:?} needs both parts of ID=FOLDER"),
+            Some((id, folder)) => Ok(Self::new(id, Source::Folder(folder.into()))),
+            None => Ok(Self::new(spec, Source::named(spec)?)),
+        }
+    }
+}

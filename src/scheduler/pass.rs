@@ -1,0 +1,53 @@
+//! What the scheduler hands to a model: the tokens of many prompts, packed without padding.
+
+/// The most prompts that may end in one pass.
+pub const MAX_OUTPUTS: usize = 1024;
+/// The most entries in one pass's page table: 64 categories on 8,192 tokens fit twice.
+pub const MAX_TABLE: usize = 1 << 20;
+
+/// Consecutive rows of a pass that continue one prompt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Segment {
+    /// The first row.
+    pub row: usize,
+    /// The number of rows.
+    pub len: usize,
+    /// Where the prompt's pages start in [`Pass::table`].
+    pub table: usize,
+    /// The prompt's length up to and including the last row.
+    pub context: usize,
+}
+
+/// One forward pass. `tokens`, `positions` and `pages` have an entry for each row.
+#[derive(Debug, Default)]
+pub struct Pass {
+    pub tokens: Vec<u32>,
+    pub positions: Vec<u32>,
+    /// Where each row's key and value go. No page occurs twice.
+    pub pages: Vec<u32>,
+    /// For each segment, the page of every token that it attends to.
+    pub table: Vec<u32>,
+    pub segments: Vec<Segment>,
+    /// The rows that end a prompt, in ascending order.
+    pub output_rows: Vec<u32>,
+    /// Those rows as segments of their own, numbered from 0, for the last layer.
+    pub outputs: Vec<Segment>,
+}
+
+impl Pass {
+    /// Adds `tokens`, whose pages are the end of `path`.
+    pub fn push(&mut self, tokens: &[u32], path: &[u32], ends_prompt: bool) {
+        let start = path.len() - tokens.len();
+        let segment =
+            Segment { row: self.tokens.len(), len: tokens.len(), table: self.table.len(), context: path.len() };
+        self.tokens.extend(tokens);
+        self.positions.extend(start as u32..path.len() as u32);
+        self.pages.extend(&path[start..]);
+        self.table.extend(path);
+        self.segments.push(segment);
+        if ends_prompt {
+            self.output_rows.push(self.tokens.len() as u32 - 1);
+            self.outputs.push(Segment { row: self.outputs.len(), len: 1, ..segment });
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The server's state, and the one path by which every route has texts judged.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use axum::extract::FromRequestParts;
+use axum::http::header;
+use axum::http::request::Parts;
+use metrics::{counter, histogram};
+use parking_lot::RwLock;
+use serde::de::DeserializeOwned;
+
+use super::body;
+use super::observe::Exchange;
+use super::wire::{Ask, INLINE_POLICY};
+use crate::classifier::Classifier;
+use crate::config::{Settings, Tenant};
+use crate::error::{Error, Result, at_most};
+use crate::monitor::audit::Audit;
+use crate::monitor::traces::Traces;
+use crate::monitor::{Metrics, names};
+use crate::policy::{Category, Policy};
+use crate::request::{Content, Request};
+use crate::verdict::Verdict;
+
+pub const MAX_ITEMS: usize = 256;
+
+pub struct App {
+    /// Set once the models have loaded.
+    pub classifier: OnceLock<Classifier>,
+    pub settings: RwLock<Arc<Settings>>,
+    pub draining: AtomicBool,
+    pub client_timeout: Duration,
+    pub metrics: Metrics,
+    pub audit: Option<Audit>,
+    pub traces: Option<Traces>,
+}
+
+impl App {
+    pub fn classifier(&self) -> Result<&Classifier> {
+        let loading = || {
+            Error::unavailable("the models are still loading; try again when /ready answers 200")
+                .retry_after(Duration::from_secs(5))
+        };
+        self.classifier.get().ok_or_else(loading)
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Ordering::Relaxed)
+    }
+
+    pub fn has_lost_every_device(&self) -> bool {
+        self.classifier.get().is_some_and(|classifier| !classifier.models().iter().any(|model| model.is_alive()))
+    }
+}
+
+/// An authenticated caller, with the settings as they were when its request arrived.
+pub struct Caller {
+    pub app: Arc<App>,
+    pub settings: Arc<Settings>,
+    pub tenant: Arc<Tenant>,
+    pub exchange: Arc<Exchange>,
+}
+
+impl FromRequestParts<Arc<App>> for Caller {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
+        let bearer = parts.headers.get(header::AUTHORIZATION).and_then(|value| {
+            let (scheme, key) = value.as_bytes().split_at_checked(7)?;
+            scheme.eq_ignore_ascii_case(b"bearer ").then_some(key)
+        });
+        let keys = bearer.into_iter().chain(parts.headers.get("x-api-key").map(|value| value.as_bytes()));
+        let settings = app.settings.read().clone();
+        let tenant = settings
+            .tenants
+            .authenticate(&keys.map(<[u8]>::trim_ascii).filter(|key| !key.is_empty()).collect::<Vec<_>>())?;
+        let exchange = parts.extensions.get::<Arc<Exchange>>().expect("`observe` wraps every route").clone();
+        exchange.tenant.get_or_init(|| tenant.id.clone());
+        Ok(Self { app: app.clone(), settings, tenant, exchange })
+    }
+}
+
+impl Caller {
+    pub async fn read<T: DeserializeOwned>(&self, body: axum::body::Body) -> Result<T> {
+        let (bytes, whole) = body::read(body, self.app.client_timeout).await;
+        whole?;
+        body::fields(body::parse(&bytes)?)
+    }
+
+    /// Checks the caller's rights, and looks up its policy.
+    fn authorise(&self, classifier: &Classifier, Ask { mut request, policy_id, guideline }: Ask) -> Result<Request> {
+        let overrides = [
+            (request.policy.is_some(), "an inline policy"),
+            (guideline.is_some(), "a guideline"),
+            (!matches!(*request.content, Content::Turn { .. }), "a raw prompt"),
+            (request.threshold.is_some(), "a threshold"),
+            (request.categories.is_some(), "a choice of categories"),
+        ];
+        overrides.into_iter().filter(|(sent, _)| *sent).try_for_each(|(_, what)| self.tenant.may_override(what))?;
+        let descriptor = classifier.model(request.model.as_deref())?.descriptor;
+        let (mut id, mut policy) = match request.policy {
+            Some(inline) => inline,
+            None => self.settings.policy(&self.tenant, policy_id.as_deref(), descriptor)?,
+        };
+        if guideline.is_some() {
+            let categories = vec![Category { name: "Guideline".to_owned(), guideline, ..Category::default() }];
+            (id, policy) = (INLINE_POLICY.to_owned(), Arc::new(Policy { threshold: policy.threshold, categories }));
+        }
+        if id == INLINE_POLICY {
+            policy.validate()?;
+        }
+        request.policy = Some((id, policy));
+        Ok(request)
+    }
+
+    /// A result for each ask, in order.
+    pub async fn judge_each(&self, asks: Vec<Result<Ask>>) -> Result<Vec<Result<Verdict>>> {
+        let classifier = self.app.classifier()?;
+        let requests: Vec<Result<Request>> = asks.into_iter().map(|ask| self.authorise(classifier, ask?)).collect();
+        let mut results =
+            self.run(classifier, requests.iter().flatten().cloned().collect(), requests.len()).await?.into_iter();
+        Ok(requests
+            .into_iter()
+            .map(|request| request.and_then(|_| results.next().expect("each request has a result")))
+            .collect())
+    }
+
+    /// A verdict for each ask, or else the first error.
+    pub async fn judge_all(&self, asks: Vec<Ask>) -> Result<Vec<Verdict>> {
+        let classifier = self.app.classifier()?;
+        let count = asks.len();
+        let requests = asks.into_iter().map(|ask| self.authorise(classifier, ask)).collect::<Result<_>>()?;
+        self.run(classifier, requests, count).await?.into_iter().collect()
+    }
+
+    pub async fn judge(&self, ask: Ask) -> Result<Verdict> {
+        Ok(self.judge_all(vec![ask]).await?.remove(0))
+    }
+
+    async fn run(&self, classifier: &Classifier, requests: Vec<Request>, items: usize) -> Result<Vec<Result<Verdict>>> {
+        if items == 0 {
+            return Err(Error::invalid("there is nothing to judge: the list is empty"));
+        }
+        at_most(MAX_ITEMS, items, "items")?;
+        self.tenant.spend(items)?;
+        let results = classifier.classify_all(&self.tenant.id, requests.clone()).await;
+        for (index, request) in requests.iter().enumerate() {
+            self.record(classifier, request, results.as_ref().and_then(|results| results[index].as_ref())).await?;
+        }
+        results
+    }
+
+    async fn record(&self, classifier: &Classifier, request: &Request, result: Result<&Verdict, &Error>) -> Result<()> {
+        let model = classifier.model(request.model.as_deref())?;
+        let outcome = result.map_or_else(Error::code, |verdict| if verdict.is_safe() { "safe" } else { "unsafe" });
+        counter!(names::JUDGEMENTS, "model" => model.id.clone(), "tenant" => self.tenant.id.clone(), "outcome" => outcome).increment(1);
+        if let Ok(verdict) = result {
+            for score in verdict.scores() {
+                // Callers choose the names in an inline policy, and labels must stay few.
+                let configured = (verdict.policy != INLINE_POLICY).then_some(score.name());
+                let category = model
+                    .descriptor
+                    .category(score.name())
+                    .map(|known| &*known.name)
+                    .or(configured)
+                    .unwrap_or("custom");
+                let labels = [("model", model.id.to_string()), ("category", category.to_owned())];
+                histogram!(names::SCORE, &labels).record(score.probability());
+                counter!(names::VIOLATIONS, &labels).increment(score.is_violation().into());
+            }
+        }
+        if let Some(audit) = &self.app.audit {
+            audit.record(&self.exchange.id, &self.tenant.id, &model.id, request, result).await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! `/v1/classify` with `input`, as NeMo's jailbreak rail sends it.
+//!
+//! That rail allows the text on any HTTP error. So long texts are cut into windows, and what cannot be judged is
+//! answered with 200 and `jailbreak: true`.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
+
+use crate::config::FailOpen;
+use crate::error::{Code, Result};
+use crate::request::Overflow;
+use crate::server::app::Caller;
+use crate::server::wire::{Ask, ClassifyResponse, ErrorResponse};
+
+const ALIAS: &str = "jailbreak";
+
+/// A body that is too large or malformed is known by its first key.
+///
+/// NeMo's `hf classifier` rail can land here too, with `model`. It is the reverse: it blocks on an HTTP error, and
+/// allows on a 200 that it cannot read.
+pub fn is_from_rail(json: Option<&Value>, bytes: &[u8]) -> bool {
+    match json {
+        Some(json) => !json["input"].is_null() && json["model"].is_null(),
+        None => {
+            let start = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).trim_ascii_start();
+            start.strip_prefix(b"{").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\"input\""))
+        }
+    }
+}
+
+pub async fn answer(caller: &Caller, ask: Result<Ask>) -> Result<Response> {
+    match judge(caller, ask).await {
+        Ok(reply) => Ok(Json(reply).into_response()),
+        Err(error) if caller.settings.fail_open_clients == FailOpen::Status => Err(error),
+        Err(error) => {
+            let ErrorResponse { status, error: detail } = (&error).into();
+            let reply = json!({"jailbreak": true, "score": 1.0, "is_safe": false, "status": status, "error": detail});
+            Ok((axum::Extension(error.code), Json(reply)).into_response())
+        }
+    }
+}
+
+async fn judge(caller: &Caller, ask: Result<Ask>) -> Result<ClassifyResponse> {
+    let mut ask = ask?;
+    let missing = || {
+        Code::ModelNotFound
+            .error("`input` is judged with the alias \"jailbreak\", which is not configured; add it, or send `text`")
+    };
+    let alias = caller.settings.alias(ALIAS).ok_or_else(missing)?;
+    ask.policy_id = ask.policy_id.or(alias.policy.clone());
+    ask.request.model = ask.request.model.or(alias.model.clone());
+    ask.request.overflow = ask.request.overflow.or(alias.overflow).or(Some(Overflow::Window));
+    let reply = ClassifyResponse::from(&caller.judge(ask).await?);
+    Ok(ClassifyResponse { jailbreak: Some(!reply.is_safe), score: Some(reply.metrics.max_violation_score), ..reply })
+}

@@ -1,0 +1,101 @@
+//! What the chat and the completions route have in common.
+
+use std::time::SystemTime;
+
+use axum::Json;
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::Target;
+use crate::error::{Error, Result};
+use crate::server::app::Caller;
+use crate::verdict::Verdict;
+
+#[derive(Deserialize, ToSchema)]
+pub struct StreamOptions {
+    include_usage: Option<bool>,
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct Sampling {
+    /// A model or alias.
+    pub model: Option<String>,
+    /// Must be 1.
+    n: Option<u64>,
+    /// Must be 1.
+    best_of: Option<u64>,
+    /// Must be false.
+    echo: Option<bool>,
+    /// Sends the finished verdict as server-sent events.
+    pub stream: Option<bool>,
+    stream_options: Option<StreamOptions>,
+}
+
+impl Sampling {
+    pub fn check(&self) -> Result<()> {
+        if self.n.is_some_and(|n| n != 1) || self.best_of.is_some_and(|n| n != 1) {
+            return Err(Error::invalid(
+                "n and best_of must be 1: this server gives one verdict for a prompt, and samples nothing",
+            ));
+        } else if self.echo == Some(true) {
+            return Err(Error::invalid("echo is not supported: this server gives verdicts and nothing else"));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, Serialize, ToSchema)]
+pub struct TokenUsage {
+    prompt_tokens: usize,
+    completion_tokens: usize,
+    total_tokens: usize,
+}
+
+#[derive(Clone, Serialize, ToSchema)]
+pub struct Completion {
+    id: String,
+    object: &'static str,
+    created: u64,
+    model: String,
+    /// In OpenAI's shape for the route, one for each prompt.
+    choices: Vec<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    usage: Option<TokenUsage>,
+}
+
+impl Completion {
+    pub fn new(prefix: &str, object: &'static str, caller: &Caller, target: &Target, verdicts: &[Verdict]) -> Self {
+        let prompt_tokens = verdicts.iter().map(|verdict| verdict.prompt_tokens).sum();
+        Self {
+            id: format!("{prefix}-{}", caller.exchange.id),
+            object,
+            created: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs()),
+            model: target.name.to_owned(),
+            choices: Vec::new(),
+            usage: Some(TokenUsage {
+                prompt_tokens,
+                completion_tokens: verdicts.len(),
+                total_tokens: prompt_tokens + verdicts.len(),
+            }),
+        }
+    }
+
+    /// One object, or with `stream` an event for each choice. Either way the verdict is known before the status goes
+    /// out, so a stream never starts and then fails.
+    pub fn respond(self, sampling: &Sampling, choices: Vec<Value>) -> Response {
+        if sampling.stream != Some(true) {
+            return Json(Self { choices, ..self }).into_response();
+        }
+        let mut events: Vec<Self> =
+            choices.into_iter().map(|choice| Self { choices: vec![choice], usage: None, ..self.clone() }).collect();
+        events.extend(
+            sampling.stream_options.as_ref().filter(|options| options.include_usage == Some(true)).map(|_| self),
+        );
+        let lines: String = events.iter().map(|event| format!("data: {}\n\n", serde_json::json!(event))).collect();
+        ([(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-cache")], lines + "data: [DONE]\n\n")
+            .into_response()
+    }
+}

@@ -1,0 +1,89 @@
+//! Gives every request an id, and a log line, metrics and a span when it ends, also if its caller leaves first.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use axum::extract::{MatchedPath, Request, State};
+use axum::http::{HeaderValue, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
+use metrics::{counter, histogram};
+use opentelemetry::KeyValue;
+use opentelemetry::trace::{Span, Status};
+
+use super::app::App;
+use crate::error::Code;
+use crate::monitor::names;
+
+const REQUEST_ID: &str = "x-request-id";
+/// nginx's status for a caller that has left.
+const ABANDONED: u16 = 499;
+
+pub struct Exchange {
+    pub id: String,
+    pub tenant: OnceLock<Arc<str>>,
+}
+
+struct Observation {
+    exchange: Arc<Exchange>,
+    route: String,
+    started: Instant,
+    status: u16,
+    code: Option<Code>,
+    span: Option<opentelemetry_sdk::trace::Span>,
+}
+
+impl Drop for Observation {
+    fn drop(&mut self) {
+        let Self { exchange, route, started, status, code, span } = self;
+        let (elapsed, tenant) = (started.elapsed(), exchange.tenant.get().map_or("none", |id| id));
+        // The message is left out: it may quote the caller's text.
+        let code = code.map(|code| code.describe().0);
+        counter!(names::REQUESTS, "route" => route.clone(), "status" => status.to_string(), "tenant" => tenant.to_owned()).increment(1);
+        histogram!(names::REQUEST_DURATION, "route" => route.clone()).record(elapsed);
+        let (request_id, duration_ms) = (&*exchange.id, elapsed.as_micros() as f64 / 1000.0);
+        tracing::info!(request_id, route = &**route, status = *status, tenant, code, duration_ms, "request");
+        if let Some(span) = span {
+            span.set_attributes([
+                KeyValue::new("http.route", route.clone()),
+                KeyValue::new("http.response.status_code", i64::from(*status)),
+                KeyValue::new("shieldserve.request_id", exchange.id.clone()),
+                KeyValue::new("shieldserve.tenant", tenant.to_owned()),
+            ]);
+            if *status >= 500 {
+                span.set_status(Status::error(code.unwrap_or_default()));
+            }
+        }
+    }
+}
+
+pub async fn observe(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Response {
+    let given = request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok());
+    let given = given.filter(|id| (1..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic()));
+    let id = given.map_or_else(|| uuid::Uuid::new_v4().simple().to_string(), str::to_owned);
+    let exchange = Arc::new(Exchange { id, tenant: OnceLock::new() });
+    let route = request.extensions().get::<MatchedPath>().map_or("other", MatchedPath::as_str).to_owned();
+    let mut observation = (!["/health", "/ready", "/metrics"].contains(&&*route)).then(|| Observation {
+        exchange: exchange.clone(),
+        span: app.traces.as_ref().map(|traces| traces.span(format!("{} {route}", request.method()), request.headers())),
+        route,
+        started: Instant::now(),
+        status: ABANDONED,
+        code: None,
+    });
+    request.extensions_mut().insert(exchange.clone());
+    let panicked = |_| {
+        Code::InferenceFailed.error("the server failed on this request, so the text was not judged").into_response()
+    };
+    let mut response = std::panic::AssertUnwindSafe(next.run(request)).catch_unwind().await.unwrap_or_else(panicked);
+    if let Some(observation) = &mut observation {
+        (observation.status, observation.code) = (response.status().as_u16(), response.extensions().get().copied());
+    }
+    response.headers_mut().insert(REQUEST_ID, HeaderValue::from_str(&exchange.id).expect("the id is visible ASCII"));
+    if app.is_draining() {
+        // Moves kept-alive clients to another replica before this one stops listening.
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}

@@ -1,0 +1,57 @@
+//! Which handler answers which path, and the API description that follows from their types.
+
+use std::sync::Arc;
+
+use axum::routing::{get, post};
+use axum::{Json, Router, middleware};
+use utoipa::OpenApi;
+use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
+
+use super::app::App;
+use super::compat::{chat, completions, litellm, moderations};
+use super::{classify, info, observe};
+use crate::error::Code;
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "shieldserve"),
+    security(("bearer" = []), ("api_key" = []), ()),
+    paths(
+        classify::classify, classify::batch, moderations::moderations, chat::chat, completions::completions,
+        litellm::guardrail, info::models, info::policies, info::health, info::ready, info::metrics,
+    )
+)]
+struct Api;
+
+fn description() -> utoipa::openapi::OpenApi {
+    let mut api = Api::openapi();
+    api.info.license = None;
+    api.components.get_or_insert_default().add_security_schemes_from_iter([
+        ("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer))),
+        ("api_key", SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("x-api-key")))),
+    ]);
+    api
+}
+
+pub fn router(app: Arc<App>) -> Router {
+    Router::new()
+        .route("/v1/classify", post(classify::classify))
+        .route("/v1/classify/batch", post(classify::batch))
+        .route("/v1/moderations", post(moderations::moderations))
+        .route("/v1/chat/completions", post(chat::chat))
+        .route("/v1/completions", post(completions::completions))
+        .route("/beta/litellm_basic_guardrail_api", post(litellm::guardrail))
+        .route("/v1/models", get(info::models))
+        .route("/v1/policies", get(info::policies))
+        .route("/health", get(info::health))
+        .route("/ready", get(info::ready))
+        .route("/metrics", get(info::metrics))
+        .route("/openapi.json", get(async || Json(description())))
+        .route("/", get(info::page))
+        .fallback(async || Code::NotFound.error("there is no such route; /openapi.json lists them"))
+        .method_not_allowed_fallback(async || {
+            Code::MethodNotAllowed.error("the route takes another method; see /openapi.json")
+        })
+        .layer(middleware::from_fn_with_state(app.clone(), observe::observe))
+        .with_state(app)
+}

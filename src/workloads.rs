@@ -1,0 +1,76 @@
+//! Each function sets something up, and returns one repetition of it.
+
+use std::sync::Arc;
+
+use clap::ValueEnum;
+use half::bf16;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::model::descriptor::SHIELDGEMMA;
+use crate::model::{Geometry, Weight};
+use crate::ops::cpu::{CpuOps, Isa, Method};
+use crate::ops::{Capacity, Ops, Projection, Rows};
+use crate::options::Precision;
+use crate::prompt::Prompter;
+use crate::scheduler::{Pass, Prompts, Scheduler};
+
+fn random(rows: usize, columns: usize) -> Weight {
+    let mut rng = SmallRng::seed_from_u64(0);
+    let values: Vec<bf16> = (0..rows * columns).map(|_| bf16::from_f32(rng.random_range(-0.03..0.03))).collect();
+    Weight::from_bf16(&values, columns)
+}
+
+/// A step (`qkv`, `attention`, `gate_up` or `down`) of one of 2b's layers on the CPU, over one prompt.
+pub fn step(
+    name: &'static str,
+    dtype: &str,
+    tokens: usize,
+) -> anyhow::Result<impl FnMut() -> anyhow::Result<()> + use<>> {
+    let geometry = Geometry::parse(br#"{"model_type": "gemma2", "num_hidden_layers": 1}"#)?;
+    let method = Method::new(Isa::checked()?, Precision::from_str(dtype, true).map_err(anyhow::Error::msg)?, true);
+    let capacity = Capacity { rows: tokens, pages: tokens, context: tokens, labels: 2 };
+    let mut ops = CpuOps::new(Arc::new(rayon::ThreadPoolBuilder::new().build()?), method, &geometry, capacity)?;
+    let (mut pass, ids) = (Pass::default(), (0..tokens as u32).collect::<Vec<_>>());
+    pass.push(&ids, &ids, true);
+    let (up, table) = (random(geometry.mlp, geometry.width), random(tokens, geometry.width));
+    let (qkv, gate_up) = (ops.matrix(&[random(geometry.qkv_width(), geometry.width)])?, ops.gated_matrix(&up, &up)?);
+    let down = ops.matrix(&[random(geometry.width, geometry.mlp)])?;
+    ops.embed(&pass, &table, 1.0, &vec![1.0; geometry.width])?;
+    ops.project(Rows::All(&pass), Projection::QueriesKeysValues, &qkv)?;
+    ops.rotate_and_store(Rows::All(&pass), 0)?;
+    ops.gate(Rows::All(&pass), &gate_up)?;
+    Ok(move || {
+        CpuOps::enter(&ops.context(), || match name {
+            "qkv" => ops.project(Rows::All(&pass), Projection::QueriesKeysValues, &qkv),
+            "attention" => ops.attend(Rows::All(&pass), 0, None),
+            "gate_up" => ops.gate(Rows::All(&pass), &gate_up),
+            _ => ops.project(Rows::All(&pass), Projection::MlpOutput, &down),
+        })
+    })
+}
+
+/// Builds the four default prompts of a text.
+pub fn prompts(tokenizer: &[u8]) -> anyhow::Result<impl Fn(&str) -> anyhow::Result<Vec<Vec<u32>>> + use<>> {
+    let prompter = Prompter::new(tokenizer, &SHIELDGEMMA, 256_000)?;
+    let guidelines: Vec<&str> = SHIELDGEMMA.categories[..4].iter().map(|known| &*known.guideline).collect();
+    Ok(move |text: &str| Ok(prompter.build(text, None, &guidelines)?))
+}
+
+/// Queues this many new four-category requests with CUDA's limits, and plans and finishes their passes.
+pub fn scheduling(requests: u32) -> impl FnMut() -> usize {
+    let (mut scheduler, tenant, mut text) = (Scheduler::new(8192, 65_536), Arc::from(""), 0_u32);
+    move || {
+        for _ in 0..requests {
+            text += 1;
+            let prompt = |category: u32| (0..29).chain([text; 35]).chain([category; 95]).collect();
+            scheduler.submit(&tenant, Prompts::new((0..4).map(prompt).collect()), ());
+        }
+        let mut ended = 0;
+        while let Some(pass) = scheduler.start(|()| ()) {
+            scheduler.prepare();
+            ended += scheduler.finish(&vec![0.0; 2 * pass.outputs.len()], 2).len();
+        }
+        ended
+    }
+}
