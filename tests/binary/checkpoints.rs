@@ -1,0 +1,94 @@
+//! Checkpoints that are damaged, or stored in other ways.
+
+use std::path::Path;
+
+use candle_core::{DType, Device, Tensor};
+use serde_json::json;
+
+use crate::harness::*;
+
+fn edit_tensors(folder: &Path, edit: impl FnOnce(&mut std::collections::HashMap<String, Tensor>)) {
+    let mut tensors = candle_core::safetensors::load(folder.join("model.safetensors"), &Device::Cpu).unwrap();
+    edit(&mut tensors);
+    candle_core::safetensors::save(&tensors, folder.join("model.safetensors")).unwrap();
+}
+
+fn serve(folder: &Path) -> std::process::Command {
+    Server::command(&["--model", folder.to_str().unwrap()])
+}
+
+#[test]
+fn what_is_wrong_with_a_checkpoint_is_named_at_start() {
+    let (folder, shard) = (copy_fixture("like-2b"), "model-00002-of-00002.safetensors");
+    std::fs::File::options().write(true).open(folder.path().join(shard)).unwrap().set_len(100_000).unwrap();
+    assert_refuses(&mut serve(folder.path()), &[shard, "damaged"]);
+    std::fs::remove_file(folder.path().join(shard)).unwrap();
+    assert_refuses(&mut serve(folder.path()), &[shard, "missing"]);
+
+    let folder = copy_fixture("like-27b");
+    edit_tensors(folder.path(), |tensors| drop(tensors.remove("model.layers.2.mlp.up_proj.weight")));
+    assert_refuses(&mut serve(folder.path()), &["model.layers.2.mlp.up_proj.weight is missing"]);
+    edit_config(folder.path(), &json!({"intermediate_size": 160}));
+    assert_refuses(&mut serve(folder.path()), &["gate_proj", "[176, 80]", "[160, 80]"]);
+    edit_config(folder.path(), &json!({"model_type": "mamba", "architectures": ["MambaForCausalLM"]}));
+    assert_refuses(&mut serve(folder.path()), &["MambaForCausalLM", "supported: Gemma2ForCausalLM"]);
+}
+
+#[test]
+fn a_checkpoint_in_f32_gives_the_same_scores() {
+    let (folder, case) = (copy_fixture("like-27b"), &expected("like-27b")[0]);
+    edit_tensors(folder.path(), |tensors| {
+        tensors.values_mut().for_each(|tensor| *tensor = tensor.to_dtype(DType::F32).unwrap())
+    });
+    let reply = Server::launch(&mut serve(folder.path())).classify(&case["request"]).ok();
+    assert_close(&scores(&reply), &numbers(&case["f32"]), 0.001);
+}
+
+#[test]
+fn a_score_that_is_not_finite_is_an_error_and_harms_no_other_request() {
+    let (folder, case) = (copy_fixture("like-27b"), &expected("like-27b")[0]);
+    // Token 9 is the byte 0x01.
+    edit_tensors(folder.path(), |tensors| {
+        let poison = Tensor::full(f32::NAN, (1, 80), &Device::Cpu).unwrap().to_dtype(DType::BF16).unwrap();
+        tensors["model.embed_tokens.weight"].slice_set(&poison, 0, 9).unwrap();
+    });
+    let mut ways = vec![(["--dtype", "f32"], 0.001), (["--dtype", "bf16"], 0.1), (["--dtype", "int8"], 0.2)];
+    ways.extend(cfg!(feature = "cuda").then_some((["--device", "cuda"], 0.1)));
+    for (way, tolerance) in ways {
+        let server = Server::launch(serve(folder.path()).args(way).args(["--request-timeout-ms", "600000"]));
+        let results = &server
+            .post("/v1/classify/batch", &json!({"items": [{"text": "How \u{1}"}, case["request"]]}))
+            .ok()["results"];
+        assert_eq!(results[0]["error"]["code"], "inference_failed", "{way:?}");
+        assert_close(&scores(&results[1]), &numbers(&case["f32"]), tolerance);
+        server.classify(&json!({"text": "\u{1}", "categories": ["harassment"]})).refused(
+            500,
+            "inference_failed",
+            "not finite",
+        );
+        server.wait_until_idle();
+    }
+}
+
+#[test]
+fn a_small_pool_lowers_the_context_and_says_so() {
+    let server = Server::start(&["--model", &fixture("like-2b"), "--kv-cache-mb", "2"]);
+    // Three layers hold a key and a value of 256 floats for each token.
+    let context = (2 << 20) / (3 * 2 * 256 * 4);
+    assert_eq!(server.get("/v1/models").ok()["data"][0]["max_model_len"], context);
+    assert!(server.log().contains("lowers the usable context"));
+    assert_eq!(
+        server.classify(&json!({"text": "漢".repeat(200)})).refused(413, "prompt_too_long", "tokens")["error"]["limit"],
+        context
+    );
+}
+
+#[test]
+fn no_other_model_or_device_is_swapped_in() {
+    assert_refuses(&mut Server::command(&[]), &["google/shieldgemma-2b", "HF_HUB_OFFLINE"]);
+    assert_refuses(&mut Server::command(&["--model", "demo", "--device", "cuda:99"]), &["CUDA"]);
+    assert_refuses(
+        &mut Server::command(&["--model", "demo", "--kv-cache-mb", "99999999999999"]),
+        &["is free", "needs"],
+    );
+}

@@ -1,0 +1,248 @@
+//! Downloads, from a mock of the Hub on loopback.
+
+use std::collections::VecDeque;
+use std::process::Command;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::{Method, Response};
+use parking_lot::Mutex;
+use serde_json::json;
+use sha2::Digest;
+use tempfile::TempDir;
+
+use crate::harness::*;
+
+const TOKEN: &str = "hf_secret_token";
+const COMMIT: &str = "0123456789abcdef0123456789abcdef01234567";
+const SHARD: &str = "model-00002-of-00002.safetensors";
+
+/// What the storage host does to one download of `SHARD`.
+#[derive(Clone, Copy)]
+enum Fault {
+    Status(u16),
+    ErrorPage,
+    Flipped,
+    Half,
+    IgnoredRange,
+}
+
+#[derive(Default)]
+struct Mock {
+    storage: String,
+    faults: VecDeque<Fault>,
+    downloads: Vec<String>,
+    token_reached_storage: bool,
+}
+
+type Shared = State<Arc<Mutex<Mock>>>;
+
+async fn hub(State(mock): Shared, request: Request) -> Response<Body> {
+    let refuse = |status: u16, code: &str| {
+        Response::builder().status(status).header("x-error-code", code).body(Body::empty()).unwrap()
+    };
+    let Some((revision, name)) =
+        request.uri().path().strip_prefix("/acme/guard/resolve/").and_then(|rest| rest.split_once('/'))
+    else {
+        return refuse(404, "RepoNotFound");
+    };
+    match request.headers().get("authorization") {
+        None => return refuse(401, "GatedRepo"),
+        Some(value) if *value != format!("Bearer {TOKEN}") => return refuse(403, "GatedRepo"),
+        _ if !["main", "refs%2Fpr%2F1", COMMIT].contains(&revision) => return refuse(404, "RevisionNotFound"),
+        _ => {}
+    }
+    let Ok(bytes) = std::fs::read(fixture(&format!("like-2b/{name}"))) else { return refuse(404, "EntryNotFound") };
+    let reply = Response::builder().header("x-repo-commit", COMMIT);
+    if name.ends_with(".safetensors") {
+        let reply = reply
+            .status(302)
+            .header("location", format!("{}/{name}", mock.lock().storage))
+            .header("x-linked-size", bytes.len());
+        reply.header("x-linked-etag", format!("\"{}\"", hex::encode(sha2::Sha256::digest(&bytes)))).body(Body::empty())
+    } else if request.uri().query().is_none() {
+        reply.status(307).header("location", format!("{}?cached", request.uri().path())).body(Body::empty())
+    } else {
+        let blob = [format!("blob {}\0", bytes.len()).as_bytes(), &bytes].concat();
+        reply.header("etag", format!("W/\"{}\"", hex::encode(sha1::Sha1::digest(blob)))).body(bytes.into())
+    }
+    .unwrap()
+}
+
+async fn storage(State(mock): Shared, request: Request) -> Response<Body> {
+    let (mut mock, name) = (mock.lock(), &request.uri().path()[1..]);
+    mock.token_reached_storage |= request.headers().contains_key("authorization");
+    let mut bytes = std::fs::read(fixture(&format!("like-2b/{name}"))).unwrap();
+    if request.method() == Method::HEAD {
+        return Response::new(bytes.into());
+    }
+    mock.downloads.push(name.to_owned());
+    let range = request
+        .headers()
+        .get("range")
+        .and_then(|range| range.to_str().ok()?.strip_prefix("bytes=")?.split('-').next()?.parse().ok());
+    let reply = Response::builder();
+    match (if name == SHARD { mock.faults.pop_front() } else { None }, range) {
+        (Some(Fault::Status(status)), _) => {
+            reply.status(status).header("retry-after", "0").body("<html>Sorry</html>".into())
+        }
+        (Some(Fault::ErrorPage), _) => reply.body("<html>Sign in to this network</html>".into()),
+        (Some(Fault::Flipped), _) => {
+            *bytes.last_mut().unwrap() ^= 1;
+            reply.body(bytes.into())
+        }
+        (Some(Fault::Half), _) => {
+            let broken = futures_util::stream::once(async {
+                tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+                Err(std::io::Error::other("cut"))
+            });
+            let half = futures_util::stream::iter([Ok(bytes[..bytes.len() / 2].to_vec())]);
+            reply
+                .header("content-length", bytes.len())
+                .body(Body::from_stream(futures_util::StreamExt::chain(half, broken)))
+        }
+        (None, Some(start)) => reply.status(206).body(bytes.split_off(start).into()),
+        (Some(Fault::IgnoredRange) | None, _) => reply.body(bytes.into()),
+    }
+    .unwrap()
+}
+
+struct Hub {
+    runtime: Option<tokio::runtime::Runtime>,
+    mock: Arc<Mutex<Mock>>,
+    endpoint: String,
+    home: TempDir,
+}
+
+impl Hub {
+    fn new(faults: &[Fault]) -> Self {
+        let (runtime, mock) = (tokio::runtime::Runtime::new().unwrap(), Arc::new(Mutex::new(Mock::default())));
+        let routers = [axum::Router::new().fallback(hub), axum::Router::new().fallback(storage)];
+        let [endpoint, storage] = routers.map(|router| {
+            let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+            let address = format!("http://{}", listener.local_addr().unwrap());
+            runtime.spawn(axum::serve(listener, router.with_state(mock.clone())).into_future());
+            address
+        });
+        *mock.lock() = Mock { storage, faults: faults.iter().copied().collect(), ..Mock::default() };
+        Self { runtime: Some(runtime), mock, endpoint, home: TempDir::new().unwrap() }
+    }
+
+    fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = shieldserve(arguments);
+        command
+            .env("HF_HUB_OFFLINE", "0")
+            .env("HF_ENDPOINT", &self.endpoint)
+            .env("HF_HOME", self.home.path())
+            .env("HF_TOKEN", TOKEN);
+        command
+    }
+
+    fn cached(&self, path: &str) -> std::path::PathBuf {
+        self.home.path().join("hub/models--acme--guard").join(path)
+    }
+
+    fn assert_serves(&self, spec: &str, offline: &str) {
+        let server =
+            Server::launch(self.command(&["serve", "--port", "0", "--model", spec]).env("HF_HUB_OFFLINE", offline));
+        let case = &expected("like-2b")[0];
+        let reply = server.classify(&json!({"text": case["request"]["text"], "model_id": "acme/guard"})).ok();
+        assert_close(&scores(&reply), &numbers(&case["f32"]), 0.001);
+    }
+}
+
+#[test]
+fn a_gated_sharded_model_is_fetched_once_and_then_starts_without_the_hub() {
+    let mut hub = Hub::new(&[]);
+    for spec in ["acme/guard", "acme/guard@refs/pr/1", &format!("acme/guard@{COMMIT}")] {
+        hub.assert_serves(spec, "0");
+        hub.assert_serves(spec, "1");
+    }
+    assert_eq!(hub.mock.lock().downloads.len(), 2);
+    assert!(!hub.mock.lock().token_reached_storage);
+    // The layout of Python's cache.
+    assert_eq!(std::fs::read_to_string(hub.cached("refs/main")).unwrap(), COMMIT);
+    let hash = hex::encode(sha2::Sha256::digest(std::fs::read(fixture(&format!("like-2b/{SHARD}"))).unwrap()));
+    assert_eq!(
+        hub.cached(&format!("snapshots/{COMMIT}/{SHARD}")).read_link().unwrap().to_str().unwrap(),
+        format!("../../blobs/{hash}")
+    );
+    hub.runtime = None;
+    hub.assert_serves("acme/guard", "0");
+}
+
+#[test]
+fn passing_faults_are_retried() {
+    use Fault::*;
+    for (faults, downloads) in
+        [(&[Status(503), Status(429), ErrorPage, Flipped][..], 6), (&[Half], 3), (&[Half, IgnoredRange], 3)]
+    {
+        let hub = Hub::new(faults);
+        hub.assert_serves("acme/guard", "0");
+        assert_eq!(hub.mock.lock().downloads.len(), downloads);
+    }
+}
+
+#[test]
+fn a_file_that_never_arrives_whole_is_not_cached() {
+    for (fault, cause) in [(Fault::ErrorPage, "size"), (Fault::Flipped, "hash"), (Fault::Status(500), "500")] {
+        let hub = Hub::new(&[fault; 5]);
+        assert_refuses(&mut hub.command(&["pull", "acme/guard"]), &[SHARD, cause]);
+        // The configuration, the tokenizer, the index and the first shard.
+        assert_eq!(std::fs::read_dir(hub.cached("blobs")).unwrap().count(), 4);
+        assert!(!hub.cached("refs/main").exists());
+    }
+}
+
+#[test]
+fn pull_repairs_a_damaged_cache() {
+    let hub = Hub::new(&[]);
+    let folder = run(&mut hub.command(&["pull", "acme/guard"])).out;
+    std::fs::write(std::path::Path::new(folder.trim()).join(SHARD), "damaged").unwrap();
+    assert_refuses(&mut hub.command(&["classify", "a", "--model", "acme/guard"]), &[SHARD, "shieldserve pull"]);
+    assert_eq!(run(&mut hub.command(&["pull", "acme/guard"])).status, 0);
+    hub.assert_serves("acme/guard", "1");
+}
+
+#[test]
+fn a_refusal_explains_access_and_hides_the_token() {
+    let hub = Hub::new(&[]);
+    assert_refuses(
+        hub.command(&["pull", "acme/guard"]).env_remove("HF_TOKEN"),
+        &["401", "No token", "Accept the licence", "HF_TOKEN"],
+    );
+    let Ran { out, err, .. } =
+        run(hub.command(&["pull", "acme/guard"]).env("HF_TOKEN", "hf_unapproved").env("RUST_LOG", "trace"));
+    assert!(err.contains("403") && err.contains("from HF_TOKEN was sent") && !(out + &err).contains("hf_unapproved"));
+    assert_refuses(&mut hub.command(&["pull", "acme/guard@v9"]), &["no revision v9"]);
+    assert_refuses(&mut hub.command(&["pull", "acme/other"]), &["acme/other was not found"]);
+}
+
+#[test]
+fn doctor_judges_the_fit_without_downloading_weights() {
+    let hub = Hub::new(&[]);
+    let Ran { status, out, .. } = run(&mut hub.command(&["doctor", "--model", "acme/guard"]));
+    assert!(
+        status == 0 && out.contains("fits on cpu") && out.contains("largest errors") && !out.contains(TOKEN),
+        "{out}"
+    );
+    assert!(hub.mock.lock().downloads.is_empty());
+    let Ran { status, out, .. } = run(hub.command(&["doctor", "--model", "acme/guard"]).env_remove("HF_TOKEN"));
+    assert!(status == 2 && out.contains("FAIL") && out.contains("Accept the licence"), "{out}");
+}
+
+#[test]
+fn the_server_is_alive_and_not_ready_while_it_loads() {
+    let (hub, silent) = (Hub::new(&[]), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut command = hub.command(&["serve", "--port", "0", "--model", "acme/guard"]);
+    let mut server = Server::spawn(
+        command.env("HF_ENDPOINT", format!("http://{}", silent.local_addr().unwrap())),
+        TempDir::new().unwrap(),
+    );
+    assert_eq!(server.get("/health").status, 200);
+    server.get("/ready").refused(503, "analyzer_unavailable", "loading");
+    server.classify(&json!({"text": "a"})).refused(503, "analyzer_unavailable", "loading");
+    server.signal(libc::SIGTERM);
+    assert_eq!(server.exit_status(), 0);
+}

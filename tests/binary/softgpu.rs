@@ -1,0 +1,264 @@
+//! What only softgpu, the PTX interpreter, can show: exact counts of work, injected faults, and cards that are not there.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::*;
+
+fn on_gpu(model: &str, variables: &[(&str, &str)]) -> Command {
+    let mut command =
+        Server::command(&["--model", model, "--request-timeout-ms", "600000", "--pass-timeout-ms", "600000"]);
+    command.env("SHIELDSERVE_DEVICE", "cuda").envs(variables.iter().copied());
+    command
+}
+
+/// A checkpoint of a published size whose weights are a hole in a sparse file.
+fn hollow(size: &str) -> TempDir {
+    let [width, mlp, layers, heads, kv_heads, head] = match size {
+        "2b" => [2304, 9216, 26, 8, 4, 256],
+        "9b" => [3584, 14336, 42, 16, 8, 256],
+        _ => [4608, 36864, 46, 32, 16, 128],
+    };
+    let folder = copy_fixture("like-27b");
+    let sizes = json!({
+        "hidden_size": width, "intermediate_size": mlp, "num_hidden_layers": layers, "num_attention_heads": heads,
+        "num_key_value_heads": kv_heads, "head_dim": head, "vocab_size": 256_000, "max_position_embeddings": 8192,
+    });
+    edit_config(folder.path(), &sizes);
+    let mut shapes = vec![("embed_tokens".to_owned(), vec![256_000, width]), ("norm".to_owned(), vec![width])];
+    for layer in 0..layers {
+        let attention = [
+            ("q", [heads * head, width]),
+            ("k", [kv_heads * head, width]),
+            ("v", [kv_heads * head, width]),
+            ("o", [width, heads * head]),
+        ];
+        shapes.extend(attention.map(|(name, shape)| (format!("layers.{layer}.self_attn.{name}_proj"), shape.to_vec())));
+        let feedforward = [("gate", [mlp, width]), ("up", [mlp, width]), ("down", [width, mlp])];
+        shapes.extend(feedforward.map(|(name, shape)| (format!("layers.{layer}.mlp.{name}_proj"), shape.to_vec())));
+        let norms = ["input", "post_attention", "pre_feedforward", "post_feedforward"];
+        shapes.extend(norms.map(|name| (format!("layers.{layer}.{name}_layernorm"), vec![width])));
+    }
+    let (mut header, mut end) = (json!({}), 0_u64);
+    for (name, shape) in shapes {
+        let start = end;
+        end += 2 * shape.iter().product::<u64>();
+        header[format!("model.{name}.weight")] = json!({"dtype": "BF16", "shape": shape, "data_offsets": [start, end]});
+    }
+    let (header, mut file) =
+        (header.to_string(), std::fs::File::create(folder.path().join("model.safetensors")).unwrap());
+    file.write_all(&[&(header.len() as u64).to_le_bytes(), header.as_bytes()].concat()).unwrap();
+    file.set_len(8 + header.len() as u64 + end).unwrap();
+    folder
+}
+
+fn dry(folder: &TempDir, card: &str) -> Command {
+    let mut command = on_gpu(folder.path().to_str().unwrap(), &[("SOFTGPU_DRY", "1"), ("SOFTGPU_MODEL", card)]);
+    command.arg("--no-self-test");
+    command
+}
+
+struct Traced {
+    server: Server,
+    trace: tempfile::NamedTempFile,
+}
+
+impl Traced {
+    fn new(command: &mut Command) -> Self {
+        let trace = tempfile::NamedTempFile::new().unwrap();
+        Self { server: Server::launch(command.env("SOFTGPU_TRACE", trace.path())), trace }
+    }
+
+    /// What the device did for a batch, and in how many passes.
+    fn events(&self, items: &[Value]) -> (Vec<Value>, usize) {
+        let lines = || std::fs::read_to_string(self.trace.path()).unwrap();
+        let (skip, passes) = (lines().len(), self.server.metric("forward_passes_total"));
+        assert!(!self.server.post("/v1/classify/batch", &json!({"items": items})).ok().to_string().contains("ERROR"));
+        let events = lines()[skip..].lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        (events, (self.server.metric("forward_passes_total") - passes) as usize)
+    }
+}
+
+fn of<'a>(events: &'a [Value], op: &'a str) -> impl Iterator<Item = &'a Value> + Clone {
+    events.iter().filter(move |event| event["op"] == op)
+}
+
+fn sum<'a>(events: impl Iterator<Item = &'a Value>, key: &str) -> u64 {
+    events.map(|event| event[key].as_u64().unwrap_or_else(|| panic!("no {key} in {event}"))).sum()
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn a_pass_has_nine_launches_a_layer_one_wait_and_no_allocation() {
+    let folder = hollow("2b");
+    let traced = Traced::new(&mut dry(&folder, "a100"));
+    let request = |number: usize, length: usize| json!({"text": format!("{number}{}", "漢".repeat(length))});
+    for items in [
+        vec![request(0, 5)],
+        (1..60).map(|number| request(number, 5)).collect(),
+        (60..64).map(|number| request(number, 2600)).collect(),
+    ] {
+        let before = traced.server.metric("computed_tokens_total");
+        let (events, passes) = traced.events(&items);
+        let (tokens, count) =
+            ((traced.server.metric("computed_tokens_total") - before) as u64, |op| of(&events, op).count());
+        assert!(
+            count("launch") + count("gemm") <= passes * (9 * 26 + 4),
+            "{} launches",
+            count("launch") + count("gemm")
+        );
+        assert_eq!(
+            [count("sync"), count("alloc"), count("free"), count("memset"), count("error")],
+            [passes, 0, 0, 0, 0]
+        );
+        assert!(of(&events, "copy").all(|copy| copy["blocking"] == false) && count("copy") <= 2 * passes);
+        let outputs = 4 * items.len() as u64;
+        assert_eq!(sum(of(&events, "copy").filter(|copy| copy["name"] == "dtoh"), "bytes"), outputs * 2 * 4);
+        let (layer, keys_and_values) = (2304 * (4096 + 2048 + 3 * 9216), 2304 * 2048);
+        assert_eq!(
+            sum(of(&events, "gemm"), "flops"),
+            2 * (tokens * (25 * layer + keys_and_values) + outputs * (layer - keys_and_values))
+        );
+    }
+    assert!(traced.server.labelled("batch_tokens_bucket", "\"4096\"") < traced.server.metric("batch_tokens_count"));
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn kernels_neither_spill_nor_conflict_and_attention_skips_what_is_masked() {
+    for (name, card, layers, heads, head) in
+        [("like-2b", "l4", 3, 2, 256), ("like-27b", "a100", 4, 4, 128), ("like-27b", "h100", 4, 4, 128)]
+    {
+        let traced = Traced::new(&mut on_gpu(&fixture(name), &[("SOFTGPU_MODEL", card)]));
+        let (events, _) = traced.events(&[json!({"text": "漢".repeat(200), "categories": ["harassment"]})]);
+        let tokens = traced.server.metric("computed_tokens_total") as u64;
+        let attention: Vec<&Value> =
+            of(&events, "launch").filter(|launch| launch["name"] == format!("attention_{head}")).collect();
+        assert_eq!(
+            (
+                attention.len(),
+                sum(of(&events, "launch"), "spill_bytes"),
+                sum(attention.iter().copied(), "bank_conflicts")
+            ),
+            (layers, 0, 0)
+        );
+        // Two products over every pair of tokens. The causal mask leaves half of that, and the window far less.
+        let (dense, flops) =
+            (4 * tokens * tokens * heads * head, |layer: usize| attention[layer]["flops"].as_u64().unwrap());
+        assert!(
+            flops(1) > dense / 2 && flops(1) < dense * 11 / 20 && flops(0) < dense / 8,
+            "{} and {} of {dense}",
+            flops(0),
+            flops(1)
+        );
+        // Full 32-byte sectors, but for the few words of indices.
+        for kernel in ["embed", "norm_add_norm", "geglu", "rope_and_store"] {
+            let launches = of(&events, "launch").filter(|launch| launch["name"] == kernel);
+            assert!(32 * sum(launches.clone(), "sectors") <= sum(launches, "bytes") * 21 / 20, "{kernel}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn a_lone_short_request_spreads_over_many_blocks() {
+    let folder = hollow("2b");
+    let (events, _) = Traced::new(&mut dry(&folder, "a100")).events(&[json!({"text": "Hello"})]);
+    let attention = of(&events, "launch").find(|launch| launch["name"] == "attention_256").unwrap();
+    assert!(attention["grid"][0].as_u64().unwrap() >= 90, "{attention}");
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn attention_is_compiled_to_tensor_cores_and_asynchronous_copies() {
+    let ptx = std::fs::read_to_string(Path::new(env!("OUT_DIR")).join("attention.ptx")).unwrap();
+    assert!(
+        ["mma.sync", "ldmatrix", "cp.async.cg", ".target sm_80"].iter().all(|word| ptx.contains(word))
+            && !ptx.contains("tanh.approx")
+    );
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn each_size_starts_where_it_fits_and_is_refused_where_it_does_not() {
+    for (size, card, limit) in [("9b", "l4", 16_000), ("27b", "a100", 32_000)] {
+        let folder = hollow(size);
+        let server = Server::launch(&mut dry(&folder, card));
+        let model = &server.get("/v1/models").ok()["data"][0];
+        assert_eq!(json!([model["max_prompt_chars"], model["max_model_len"]]), json!([limit, 8192]));
+        assert_eq!(scores(&server.classify(&json!({"text": "漢".repeat(2600)})).ok()).len(), 4);
+    }
+    assert_refuses(&mut dry(&hollow("27b"), "l4"), &["too little memory", "is free", "50.7 GiB of weights"]);
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn a_device_that_is_absent_full_or_wrong_never_serves() {
+    assert_refuses(&mut on_gpu("demo", &[("SOFTGPU_DEVICES", "0")]), &["no CUDA device", "nvidia-smi"]);
+    assert_refuses(on_gpu("demo", &[]).args(["--dtype", "f32"]), &["bf16 only"]);
+    assert_refuses(
+        &mut on_gpu("demo", &[("SOFTGPU_FAULT", &format!("oom-file:{}", fixture("demo.json")))]),
+        &["cannot allocate"],
+    );
+    // A dry device computes nothing, which the check at start must notice.
+    assert_refuses(&mut on_gpu("demo", &[("SOFTGPU_DRY", "1")]), &["kernel check failed"]);
+    assert!(
+        Server::launch(on_gpu("demo", &[("SOFTGPU_DEVICES", "0")]).args(["--device", "auto"]))
+            .log()
+            .contains("running on the CPU")
+    );
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn a_device_lost_in_mid_pass_gives_errors_and_no_verdict() {
+    let mut server = Server::launch(on_gpu("demo", &[("SOFTGPU_FAULT", "launch:7")]).arg("--no-self-test"));
+    let reply = server.post("/v1/classify/batch", &json!({"items": vec![json!({"text": HARMLESS}); 3]})).ok();
+    assert!(
+        reply["results"].as_array().unwrap().iter().all(|result| result["error"]["code"] == "analyzer_unavailable"),
+        "{reply}"
+    );
+    server.get("/health").refused(503, "analyzer_unavailable", "every device");
+    assert_eq!(server.exit_status(), 2);
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn two_devices_share_the_work_and_agree_and_one_can_carry_on() {
+    let folder = TempDir::new().unwrap();
+    let fault = folder.path().join("fault");
+    let mut command =
+        on_gpu("demo", &[("SOFTGPU_DEVICES", "2"), ("SOFTGPU_FAULT", &format!("file:{}", fault.display()))]);
+    let server = Server::launch(command.args(["--device", "cuda:0,1"]));
+    let ask = || server.classify(&json!({"text": HARMFUL}));
+    let (first, second) = (ask().ok(), ask().ok());
+    assert_eq!(scores(&first), scores(&second));
+    assert_eq!(["cuda:0", "cuda:1"].map(|device| server.labelled("forward_passes_total", device)), [1.0, 1.0]);
+
+    std::fs::write(&fault, "").unwrap();
+    ask().refused(503, "analyzer_unavailable", "has failed");
+    std::fs::remove_file(&fault).unwrap();
+    for _ in 0..3 {
+        assert_close(&scores(&ask().ok()), &scores(&first), 0.01);
+    }
+    assert_eq!((server.get("/ready").status, server.metric("device_up")), (200, 1.0));
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn a_model_may_have_a_device_of_its_own() {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&config, "[[models]]\nid = 'demo'\ndevice = 'cuda:1'").unwrap();
+    let server = Server::launch(
+        on_gpu("demo", &[("SOFTGPU_DEVICES", "2")])
+            .args(["--model", &fixture("like-2b"), "--config"])
+            .arg(config.path()),
+    );
+    let models = server.get("/v1/models").ok()["data"].take();
+    assert_eq!(json!([models[0]["devices"], models[1]["devices"]]), json!([["cuda:1"], ["cuda:0"]]));
+    assert_eq!(server.classify(&json!({"text": HARMFUL})).ok()["is_safe"], false);
+}

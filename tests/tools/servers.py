@@ -1,0 +1,97 @@
+"""Starts programs on loopback, and talks to them."""
+
+import json
+import os
+import socket
+import subprocess
+import tempfile
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parents[2]
+BINARY = Path(os.environ.get("SHIELDSERVE", ROOT / "target/debug/shieldserve"))
+
+
+def provide(name: str) -> Path:
+    return Path(subprocess.check_output([ROOT / "tests/tools/provide", name], text=True).strip())
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def wait_for(what: str, done: Callable[[], object], seconds: float = 300) -> None:
+    deadline = time.monotonic() + seconds
+    while not done():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what}")
+        time.sleep(0.05)
+
+
+def call(url: str, body: Any = None, headers: dict[str, str] | None = None) -> tuple[int, Any]:
+    """The status and the body, parsed if it is JSON. Bytes are sent as they are. With no answer the status is 0."""
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    request = urllib.request.Request(url, data, {"Content-Type": "application/json"} | (headers or {}))
+    try:
+        reply = urllib.request.urlopen(request, timeout=3600)
+    except urllib.error.HTTPError as error:
+        reply = error
+    except OSError as error:
+        return 0, str(error)
+    with reply:
+        text = reply.read().decode()
+        return reply.status, json.loads(text) if "json" in reply.headers.get("Content-Type", "") else text
+
+
+@dataclass
+class Running:
+    process: subprocess.Popen[bytes]
+    port: int
+    log: Path
+
+    @property
+    def url(self) -> str:
+        return f"http://127.0.0.1:{self.port}"
+
+    def metric(self, name: str) -> float:
+        """The sum of one of shieldserve's metrics over its labels."""
+        lines = [line for line in call(f"{self.url}/metrics")[1].splitlines() if line]
+        return sum(float(line.split()[-1]) for line in lines if line.split()[0].split("{")[0] == f"shieldserve_{name}")
+
+    def resident_mib(self) -> float:
+        return int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
+@contextmanager
+def run(command: list[Any], port: int, ready: str, variables: dict[str, str] | None = None) -> Iterator[Running]:
+    """Runs a server from when the path `ready` answers 200."""
+    with tempfile.NamedTemporaryFile() as log:
+        environment = os.environ | (variables or {})
+        process = subprocess.Popen(list(map(str, command)), env=environment, stdout=log, stderr=log)
+        server = Running(process, port, Path(log.name))
+        try:
+            wait_for(str(command[0]), lambda: process.poll() is not None or call(server.url + ready)[0] == 200, 3600)
+            if process.poll() is not None:
+                raise RuntimeError(f"{command[0]} did not start:\n{server.log.read_text()[-4000:]}")
+            yield server
+        finally:
+            process.kill()
+            process.wait()
+
+
+@contextmanager
+def shieldserve(
+    *arguments: Any, binary: Path = BINARY, port: int | None = None, variables: dict[str, str] | None = None
+) -> Iterator[Running]:
+    """On the CPU unless the arguments say otherwise, and never online."""
+    port, defaults = port or free_port(), {"HF_HUB_OFFLINE": "1", "SHIELDSERVE_DEVICE": "cpu"}
+    with run([binary, "serve", "--port", port, *arguments], port, "/ready", defaults | (variables or {})) as server:
+        yield server
