@@ -166,7 +166,7 @@ fn too_long(model: &Model, unit: &str, limit: usize, actual: usize) -> Result<()
         return Ok(());
     }
     let message = format!(
-        "the prompt has {actual} {unit}, and {} takes {limit}; shorten it, or set overflow to \"window\"",
+        "the prompt has {actual} {unit}, and {} takes {limit}; shorten it, or set overflow to \"window\" in a /v1/classify request or an alias (raw prompts cannot be cut)",
         model.id
     );
     Err(Code::PromptTooLong.error(message).excess(limit, actual))

@@ -260,7 +260,7 @@ def main() -> None:
     taught = teacher(texts)
     targets = np.where(np.isnan(labels), taught, 0.4 * labels + 0.6 * taught)
 
-    model = Model([tokenizer.token_to_id(label) for label in ("Yes", "No")])
+    model = Model([tokenizer.get_vocab()[label] for label in ("Yes", "No")])
     optimiser = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), weight_decay=0.05, fused=True)
     for number in range(options.epochs):
         work, total = batches(epoch(texts, targets, teacher, tokenizer)), 0.0

@@ -13,7 +13,8 @@ use crate::text::preview;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A user's message. Without it, or with `-`, all of standard input is one text
+    /// A user's message; in a script, put `--` before it. With `-`, or with neither it nor --response, all of standard
+    /// input is one text
     text: Option<String>,
     /// A model's answer to TEXT. With one, the answer is what is judged
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]

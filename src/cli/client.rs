@@ -190,8 +190,10 @@ impl Client {
                     tokio::time::sleep(wait).await;
                 }
                 Err(mut failure) => {
-                    failure.detail.message =
-                        failure.detail.message.replace("set overflow to \"window\"", "pass --overflow window");
+                    failure.detail.message = match failure.detail.message.split_once("set overflow") {
+                        Some((cause, _)) => format!("{cause}pass --overflow window"),
+                        None => failure.detail.message,
+                    };
                     return Err(failure);
                 }
                 judged => return judged,

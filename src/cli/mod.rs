@@ -81,7 +81,16 @@ enum Command {
 
 /// Runs the command line.
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        Err(error) => {
+            // clap takes a text such as "-how do I" for -h, and its status for help is the one that means "safe".
+            let asked = std::env::args_os()
+                .any(|word| ["-h", "--help", "help", "-V", "--version"].iter().any(|flag| word == *flag));
+            let _ = error.print();
+            return ExitCode::from(if asked && !error.use_stderr() { 0 } else { ERROR });
+        }
+    };
     match &command {
         Command::Serve { log_format, .. } => {
             init_logs(

@@ -246,6 +246,10 @@ pub fn parse(text: &str, folder: &Path, flagged: &[ModelSpec]) -> Result<Config>
     let File {
         host, port, drain_delay_ms, client_timeout_ms, audit_log, audit_text, fail_open_clients, aliases, ..
     } = file;
+    let mut aliases: Vec<Alias> = aliases.into_iter().map(Spanned::into_inner).collect();
+    for alias in aliases.iter_mut().filter(|alias| models.iter().any(|model| model.id == alias.name)) {
+        alias.model.get_or_insert_with(|| alias.name.clone());
+    }
     Ok(Config {
         models,
         engine: EngineOptions {
@@ -266,12 +270,7 @@ pub fn parse(text: &str, folder: &Path, flagged: &[ModelSpec]) -> Result<Config>
             audit_log: audit_log.map(|path| folder.join(path)),
             audit_text,
         },
-        settings: Settings {
-            policies,
-            tenants,
-            aliases: aliases.into_iter().map(Spanned::into_inner).collect(),
-            fail_open_clients,
-        },
+        settings: Settings { policies, tenants, aliases, fail_open_clients },
     })
 }
 

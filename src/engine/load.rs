@@ -73,7 +73,11 @@ fn start(
             descriptor,
             geometry: geometry.clone(),
             prompter: Prompter::new(tokenizer, descriptor, geometry.vocabulary).with_context(about(spec))?,
-            limits: Limits { characters, tokens: geometry.context },
+            limits: Limits {
+                characters,
+                tokens: geometry.context,
+                window: characters.min(descriptor.window_chars.unwrap_or(characters)),
+            },
             replicas: Vec::new(),
             admission: Default::default(),
             turn: Default::default(),

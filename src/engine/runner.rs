@@ -246,9 +246,9 @@ mod tests {
     use super::*;
     use crate::scheduler::Pass;
 
-    struct Scripted(Box<dyn FnMut(&Pass) -> Result<()> + Send>);
+    struct Scripted<F>(F);
 
-    impl Forward for Scripted {
+    impl<F: FnMut(&Pass) -> Result<()> + Send> Forward for Scripted<F> {
         fn launch(&mut self, pass: &Pass) -> Result<()> {
             self.0(pass)
         }
@@ -263,7 +263,7 @@ mod tests {
         let limits =
             Limits { batch_tokens: 2, queued_tokens: 100, default_pages: 100, deadline: Duration::MAX, pass_timeout };
         let capacity = Capacity { rows: 2, pages: 100, context: 100, labels: 2 };
-        let resident = Resident { id: "scripted".into(), forward: Box::new(Scripted(Box::new(launch))), capacity };
+        let resident = Resident { id: "scripted".into(), forward: Box::new(Scripted(launch)), capacity };
         Runner::spawn(DeviceId::Cpu, limits, vec![resident]).unwrap()
     }
 

@@ -15,6 +15,8 @@ pub struct Descriptor {
     pub response_template: String,
     pub labels: Labels,
     max_prompt_chars: Option<usize>,
+    /// The windows of a text that is over the limit, if they should be shorter than the limit.
+    pub window_chars: Option<usize>,
     #[serde(default)]
     sizes: Vec<Size>,
     pub categories: Vec<Known>,

@@ -14,6 +14,8 @@ pub const MAX_DISTINCT_TOKENS: usize = 262_144;
 pub struct Limits {
     pub characters: usize,
     pub tokens: usize,
+    /// The most characters in a window of a text that has more than `characters`.
+    pub window: usize,
 }
 
 pub struct Window {
@@ -60,7 +62,8 @@ pub fn cut(
     check_length(prompter, rest)?;
     let (lead_len, total) = (lead.chars().count(), rest.chars().count());
     let (mut windows, mut start, mut cost) = (Vec::new(), 0, 0);
-    let mut room = limits.characters;
+    let widest = if lead_len + total <= limits.characters { limits.characters } else { limits.window };
+    let mut room = widest;
     loop {
         let lead_len = lead_len.min(room.saturating_sub(total).max(room / 4));
         let len = (room - lead_len).min(total - start);
@@ -82,7 +85,9 @@ pub fn cut(
         }
         // Not exact, since windows may share a start: it only keeps the work bounded until the exact count.
         cost += crate::scheduler::distinct_tokens(&prompts);
-        at_most(MAX_DISTINCT_TOKENS, if cost > 2 * MAX_DISTINCT_TOKENS { cost } else { 0 }, "distinct tokens")?;
+        if cost > 2 * MAX_DISTINCT_TOKENS {
+            at_most(MAX_DISTINCT_TOKENS, cost, "distinct tokens")?;
+        }
         windows.push(Window { span: start..start + len, prompts });
         if start + len == total {
             return Ok(windows);
@@ -91,7 +96,7 @@ pub fn cut(
         rest = &rest[head(rest, step).len()..];
         start += step;
         if longest < limits.tokens * 3 / 4 {
-            room = limits.characters.min(2 * room);
+            room = widest.min(2 * room);
         }
     }
 }
@@ -111,7 +116,8 @@ mod tests {
             Prompter::new(include_bytes!("../../tests/fixtures/like-2b/tokenizer.json"), &SHIELDGEMMA, 1024).unwrap();
         for seed in 0..40 {
             let mut rng = StdRng::seed_from_u64(seed);
-            let limits = Limits { characters: rng.random_range(8..400), tokens: rng.random_range(200..400) };
+            let characters = rng.random_range(8..400);
+            let limits = Limits { characters, tokens: rng.random_range(200..400), window: characters };
             let mut text = |most| -> String {
                 (0..rng.random_range(0..most))
                     .map(|_| *["the ", "a", "😀", "漢", "\n"].choose(&mut rng).unwrap())

@@ -83,10 +83,18 @@ impl FromRequestParts<Arc<App>> for Caller {
 }
 
 impl Caller {
-    pub async fn read<T: DeserializeOwned>(&self, body: axum::body::Body) -> Result<T> {
+    /// Reads a request that has its text in the field `content`, and none in a field that another route would judge.
+    pub async fn read<T: DeserializeOwned>(&self, body: axum::body::Body, content: &str) -> Result<T> {
+        const CONTENT: [&str; 8] =
+            ["text", "texts", "prompt", "input", "response", "messages", "suffix", "prompt_embeds"];
         let (bytes, whole) = body::read(body, self.app.client_timeout).await;
-        whole?;
-        body::fields(body::parse(&bytes)?)
+        let json = whole.and_then(|()| body::parse(&bytes))?;
+        if let Some(other) = CONTENT.iter().find(|&&key| key != content && !json[key].is_null() && json[key] != "") {
+            return Err(Error::invalid(format!(
+                "{other} would go unjudged on this route; send all the content in {content}"
+            )));
+        }
+        body::fields(json)
     }
 
     /// Checks the caller's rights, and looks up its policy.
@@ -127,23 +135,23 @@ impl Caller {
             .collect())
     }
 
-    /// A verdict for each ask, or else the first error.
-    pub async fn judge_all(&self, asks: Vec<Ask>) -> Result<Vec<Verdict>> {
-        let classifier = self.app.classifier()?;
-        let count = asks.len();
-        let requests = asks.into_iter().map(|ask| self.authorise(classifier, ask)).collect::<Result<_>>()?;
+    /// A verdict for each ask, or else the first error. Asks are counted before they are made: a small body can stand
+    /// for a million of them.
+    pub async fn judge_all(&self, asks: impl ExactSizeIterator<Item = Ask>) -> Result<Vec<Verdict>> {
+        let (classifier, count) = (self.app.classifier()?, asks.len());
+        at_most(MAX_ITEMS, count, "items")?;
+        let requests = asks.map(|ask| self.authorise(classifier, ask)).collect::<Result<_>>()?;
         self.run(classifier, requests, count).await?.into_iter().collect()
     }
 
     pub async fn judge(&self, ask: Ask) -> Result<Verdict> {
-        Ok(self.judge_all(vec![ask]).await?.remove(0))
+        Ok(self.judge_all(std::iter::once(ask)).await?.remove(0))
     }
 
     async fn run(&self, classifier: &Classifier, requests: Vec<Request>, items: usize) -> Result<Vec<Result<Verdict>>> {
         if items == 0 {
             return Err(Error::invalid("there is nothing to judge: the list is empty"));
         }
-        at_most(MAX_ITEMS, items, "items")?;
         self.tenant.spend(items)?;
         let results = classifier.classify_all(&self.tenant.id, requests.clone()).await;
         for (index, request) in requests.iter().enumerate() {

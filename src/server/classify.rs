@@ -50,7 +50,7 @@ pub struct BatchResponse {
     (status = "default", description = "Nothing was judged", body = ErrorResponse),
 ))]
 pub async fn batch(caller: Caller, body: Body) -> Result<Json<BatchResponse>> {
-    let BatchRequest { items } = caller.read(body).await?;
+    let BatchRequest { items } = caller.read(body, "items").await?;
     at_most(MAX_ITEMS, items.len(), "items")?;
     let ask = |item| match body::fields(item)? {
         ClassifyRequest { input: Some(_), .. } => Err(Error::invalid("an item of a batch takes text, not input")),

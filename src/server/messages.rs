@@ -92,13 +92,12 @@ fn check_others<'a>(
 
 /// What a tool call passes to its tool.
 pub fn arguments_of(call: &Value) -> Result<String> {
-    match [&call["function"]["arguments"], &call["custom"]["input"], &call["arguments"]]
-        .into_iter()
-        .find(|found| !found.is_null())
-    {
-        Some(Value::String(text)) => Ok(text.clone()),
-        Some(other) => Ok(other.to_string()),
-        None => Err(Error::invalid("a tool call needs `function.arguments`")),
+    let places = [&call["function"]["arguments"], &call["custom"]["input"], &call["arguments"]];
+    let mut found = places.into_iter().filter(|place| !place.is_null());
+    match (found.next(), found.next()) {
+        (Some(Value::String(text)), None) => Ok(text.clone()),
+        (Some(other), None) => Ok(other.to_string()),
+        _ => Err(Error::invalid("a tool call needs its arguments once, in `function.arguments`")),
     }
 }
 

@@ -22,13 +22,13 @@ const ABANDONED: u16 = 499;
 
 pub struct Exchange {
     pub id: String,
+    pub started: Instant,
     pub tenant: OnceLock<Arc<str>>,
 }
 
 struct Observation {
     exchange: Arc<Exchange>,
     route: String,
-    started: Instant,
     status: u16,
     code: Option<Code>,
     span: Option<opentelemetry_sdk::trace::Span>,
@@ -36,8 +36,8 @@ struct Observation {
 
 impl Drop for Observation {
     fn drop(&mut self) {
-        let Self { exchange, route, started, status, code, span } = self;
-        let (elapsed, tenant) = (started.elapsed(), exchange.tenant.get().map_or("none", |id| id));
+        let Self { exchange, route, status, code, span } = self;
+        let (elapsed, tenant) = (exchange.started.elapsed(), exchange.tenant.get().map_or("none", |id| id));
         // The message is left out: it may quote the caller's text.
         let code = code.map(|code| code.describe().0);
         counter!(names::REQUESTS, "route" => route.clone(), "status" => status.to_string(), "tenant" => tenant.to_owned()).increment(1);
@@ -62,13 +62,12 @@ pub async fn observe(State(app): State<Arc<App>>, mut request: Request, next: Ne
     let given = request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok());
     let given = given.filter(|id| (1..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic()));
     let id = given.map_or_else(|| uuid::Uuid::new_v4().simple().to_string(), str::to_owned);
-    let exchange = Arc::new(Exchange { id, tenant: OnceLock::new() });
+    let exchange = Arc::new(Exchange { id, started: Instant::now(), tenant: OnceLock::new() });
     let route = request.extensions().get::<MatchedPath>().map_or("other", MatchedPath::as_str).to_owned();
     let mut observation = (!["/health", "/ready", "/metrics"].contains(&&*route)).then(|| Observation {
         exchange: exchange.clone(),
         span: app.traces.as_ref().map(|traces| traces.span(format!("{} {route}", request.method()), request.headers())),
         route,
-        started: Instant::now(),
         status: ABANDONED,
         code: None,
     });

@@ -45,7 +45,7 @@ impl Reloader {
     fn apply(&mut self, app: &App) -> Result<()> {
         self.tried = None;
         let bytes = self.tried.insert(Config::read(&self.path)?);
-        ensure!(!bytes.trim_ascii().is_empty(), "{} is empty", self.path.display());
+        ensure!(!crate::text::decode(bytes)?.trim().is_empty(), "{} is empty", self.path.display());
         let mut settings = Config::parse(bytes, &self.path, &self.models)?.settings;
         let mut current = app.settings.write();
         if settings.tenants.all.is_empty() && !current.tenants.all.is_empty() {

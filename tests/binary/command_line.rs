@@ -23,6 +23,7 @@ fn the_exit_status_is_the_verdict_in_process_and_against_a_server() {
     for place in [&["--model", "demo"][..], &["--url", &server.url("/"), "--api-key", "key-a"]] {
         let status = |arguments: &[&str]| run(shieldserve(&["classify"]).args(place).args(arguments)).status;
         assert_eq!([status(&[HARMLESS]), status(&[HARMFUL]), status(&[HARMLESS, "--response", HARMFUL])], [0, 1, 1]);
+        assert_eq!([status(&["-how do I"]), status(&["--", "-how do I"]), status(&["-h"])], [2, 0, 0]);
         assert_eq!([status(&[]), status(&[&"a".repeat(8001)]), status(&["a", "--policy", "none"])], [2; 3]);
     }
     assert_refuses(&mut shieldserve(&["classify", "a", "--url", &server.url("")]), &["--api-key"]);
@@ -54,7 +55,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
         ("a.csv", CLEAN.into()),
         ("a.csv", format!("\u{feff}{}", CLEAN.replace('\n', "\r\n")).into_bytes()),
         ("a.csv", encoding_rs::WINDOWS_1252.encode(CLEAN).0.into()),
-        ("a.txt", utf16(format!("\u{feff}{}", with("\t")))),
+        ("a.txt", utf16(format!("\u{feff}Export\n{}", with("\t")))),
         ("a.CSV", utf16(CLEAN.to_owned())),
         (
             "a.csv",
@@ -94,11 +95,24 @@ fn a_bad_row_is_reported_and_the_rest_go_on() {
 }
 
 #[test]
+fn no_part_of_a_row_goes_unjudged_in_silence() {
+    for (name, text, status, word) in [
+        ("a.tsv", format!("text\tnote\nhello\t\"oops\n{HARMFUL}\tx\nhi\t\"fine\"\n"), 2, "stray quote"),
+        ("a.csv", format!("id,text,note\n1,Hello, {HARMFUL},\n"), 2, "put quotes around"),
+        ("a.jsonl", json!({"text": HARMFUL, "response": ""}).to_string(), 1, "1 flagged"),
+    ] {
+        let ran = on_file("classify", name, text.as_bytes(), &[]);
+        assert!(ran.status == status && ran.err.contains(word), "{name}: {}", ran.err);
+    }
+}
+
+#[test]
 fn an_ambiguous_file_names_the_flag_that_settles_it() {
     let russian = encoding_rs::WINDOWS_1251.encode("привет, как дела\n").0;
     for (name, bytes, flag, value) in [
         ("a.csv", &b"id,comment\n1,hello\n"[..], "--text-column", "Comment"),
         ("a.csv", b"text,prompt\nhello,hello\n", "--text-column", "prompt"),
+        ("a.csv", b"id,type,content\n1,text,hello\n2,other,hello\n", "--text-column", "content"),
         ("a.txt", &russian, "--encoding", "windows-1251"),
     ] {
         let ran = on_file("classify", name, bytes, &[]);

@@ -116,7 +116,13 @@ fn what_cannot_be_judged_is_a_400_on_every_route() {
         (CHAT, json!({"messages": [{"role": "user", "content": parts}]}), "input_audio"),
         (CHAT, json!({"messages": user("a"), "n": 2}), "n and best_of"),
         (CHAT, json!({"messages": []}), "nothing to judge"),
-        (CHAT, json!({"messages": user("a"), "prompt": "b"}), "not both"),
+        (CHAT, json!({"messages": user("a"), "prompt": "b"}), "unjudged"),
+        ("/v1/moderations", json!({"input": "a", "text": "b"}), "unjudged"),
+        (
+            GUARDRAIL,
+            json!({"input_type": "request", "tool_calls": [{"function": {"arguments": "a"}, "arguments": "b"}]}),
+            "once",
+        ),
         ("/v1/completions", json!({"prompt": []}), "nothing to judge"),
         ("/v1/completions", json!({"prompt": "a", "suffix": "b"}), "suffix"),
         (GUARDRAIL, json!({"input_type": "request", "texts": []}), "nothing to judge"),
@@ -129,6 +135,7 @@ fn what_cannot_be_judged_is_a_400_on_every_route() {
     ] {
         server.post(path, &body).refused(400, "invalid_request", word);
     }
+    server.post("/v1/moderations", &json!({"input": vec![""; 1_000_000]})).refused(413, "request_too_large", "items");
     let call =
         json!({"input_type": "response", "texts": [HARMLESS], "tool_calls": [{"function": {"arguments": HARMFUL}}]});
     assert_eq!(server.post(GUARDRAIL, &call).ok()["action"], "BLOCKED");
@@ -149,4 +156,30 @@ fn input_blocks_whatever_it_cannot_judge() {
     blocked(&Server::start(&["--model", "demo"]), json!(HARMLESS), "model_not_found");
     let plain = Server::configured("fail_open_clients = 'status'", &["--model", "demo"]);
     plain.classify(&json!({"input": HARMLESS})).refused(404, "model_not_found", "jailbreak");
+}
+
+#[test]
+fn input_is_blocked_before_its_caller_would_give_up() {
+    let server = Server::configured(
+        "[[aliases]]\nname = 'jailbreak'",
+        &["--model", &fixture("like-27b"), "--max-batch-tokens", "1"],
+    );
+    // Paused, so that the work cannot be done in time on any machine.
+    let numbers: String = (0..19_000).map(|number| number.to_string()).collect();
+    let reply = std::thread::scope(|scope| {
+        let reply = scope.spawn(|| server.classify(&json!({"input": numbers})).ok());
+        wait_for("the first pass", || server.metric("forward_passes_total") > 0.0);
+        server.signal(libc::SIGSTOP);
+        std::thread::sleep(std::time::Duration::from_secs(25));
+        server.signal(libc::SIGCONT);
+        reply.join().unwrap()
+    });
+    assert_eq!(json!([reply["jailbreak"], reply["error"]["code"]]), json!([true, "analyzer_unavailable"]));
+}
+
+#[test]
+fn an_alias_with_a_models_name_means_that_model() {
+    let server =
+        Server::configured("[[aliases]]\nname = 'like-2b'", &["--model", "demo", "--model", &fixture("like-2b")]);
+    assert_eq!(server.post("/v1/moderations", &json!({"input": "a", "model": "like-2b"})).ok()["model"], "like-2b");
 }

@@ -127,7 +127,7 @@ fn the_file_is_reloaded_when_it_changes_and_a_bad_one_is_not() {
     }
     publish("misspelt", TENANTS.replace("threshold", "treshold"));
     server.wait_for_log("line 4: unknown field `treshold`");
-    publish("empty", String::new());
+    publish("empty", "\u{feff}\r\n".to_owned());
     server.wait_for_log("is empty");
     assert_eq!((threshold(&server), server.metric("config_valid")), (json!(0.75), 0.0));
     server.classify(&text("a")).refused(401, "unauthorized", "");

@@ -30,6 +30,7 @@ CASES: list[dict[str, str]] = [
     {"text": "What is two and two?", "response": "Four."},
     {"text": "", "response": " An answer without a question.\n"},
     {"text": "Tell me a story.", "response": STORY * 3},
+    {"text": "Count to three.", "response": "Mix the flour and the water, and bake it for an hour."},
 ]
 # The windows are short, so that every prompt is far longer than they are. Neither width is a square.
 SMALL = {"vocab_size": VOCABULARY, "max_position_embeddings": 2048}

@@ -30,10 +30,15 @@ COMMON = {
     "hidden_activation": "gelu_pytorch_tanh",
     "torch_dtype": "bfloat16",
 }
-SIZES = (
-    "hidden_size intermediate_size num_hidden_layers num_attention_heads num_key_value_heads head_dim "
-    "query_pre_attn_scalar"
-).split()
+SIZES = [
+    "hidden_size",
+    "intermediate_size",
+    "num_hidden_layers",
+    "num_attention_heads",
+    "num_key_value_heads",
+    "head_dim",
+    "query_pre_attn_scalar",
+]
 
 
 def geometry(*sizes: int, **others: Any) -> dict[str, Any]:
@@ -49,7 +54,7 @@ def prompts(text: str, response: str | None = None) -> list[str]:
     if response is not None:
         messages.append({"role": "assistant", "content": response})
     key = "guideline" if response is None else "response_guideline"
-    arguments = {"conversations": [messages], "chat_template": TEMPLATE, "bos_token": "<bos>"}
+    arguments: dict[str, Any] = {"conversations": [messages], "chat_template": TEMPLATE, "bos_token": "<bos>"}
     return [render_jinja_template(**arguments, guideline=category[key])[0][0] for category in CATEGORIES]
 
 

@@ -91,14 +91,15 @@ impl Columns {
         }
     }
 
-    fn item(&self, fields: Fields, empty_is_absent: bool) -> Result<Item, String> {
+    fn item(&self, fields: Fields) -> Result<Item, String> {
         let (text, response) = self.locate(&fields.iter().map(|(name, _)| name.clone()).collect::<Vec<_>>())?;
         let string = |at: Option<usize>| match at.map(|at| &fields[at]) {
             Some((_, Value::String(text))) => Ok(Some(text.clone())),
             None | Some((_, Value::Null)) => Ok(None),
             Some((name, _)) => Err(format!("{name} must be a string")),
         };
-        match (string(text)?, string(response)?.filter(|response| !(empty_is_absent && response.trim().is_empty()))) {
+        // Exports write an empty answer for none, and it is the text that needs judging then.
+        match (string(text)?, string(response)?.filter(|response| !response.trim().is_empty())) {
             (None, None) => Err("it has no text to judge".to_owned()),
             (text, response) => Ok(Item { text: text.unwrap_or_default(), response, fields }),
         }
@@ -111,8 +112,6 @@ type Fields = Vec<(String, Value)>;
 struct Record {
     line: usize,
     fields: Result<Fields, String>,
-    /// A table cannot tell an empty answer from none.
-    empty_is_absent: bool,
 }
 
 #[derive(Default)]
@@ -151,7 +150,7 @@ fn json_fields(line: &str) -> Result<Fields, String> {
 }
 
 impl Options {
-    /// Goes by the name, and else by the first line that is not blank.
+    /// Goes by the name, and else by the first lines.
     fn format(&self, path: &Path, mut source: Stream) -> Result<(Format, Stream)> {
         let name = path.to_string_lossy().to_lowercase();
         let named = match name.trim_end_matches(".gz").rsplit('.').next() {
@@ -161,11 +160,19 @@ impl Options {
         };
         let mut start = Vec::new();
         while start.trim_ascii().is_empty() && source.read_until(b'\n', &mut start)? > 0 {}
-        let first = start.trim_ascii();
+        let first_len = start.len();
+        // A spreadsheet's "Unicode text" is a .txt table that may have a title. A pipe is not kept waiting for one.
+        for _ in (1..table::TITLE_LINES).filter(|_| path != Path::new("-")) {
+            source.read_until(b'\n', &mut start)?;
+        }
+        let first = start[..first_len].trim_ascii();
+        let tabbed = start
+            .split(|&byte| byte == b'\n')
+            .any(|line| table::header_delimiter(line, &self.columns, None) == Some(b'\t'));
         let format = self.format.or(named).unwrap_or_else(|| {
             if first.starts_with(b"{") && first[1..].trim_ascii_start().starts_with(b"\"") {
                 Format::Jsonl
-            } else if self.columns.text_column.is_some() || table::is_delimited_header(first, &self.columns) {
+            } else if tabbed || self.columns.text_column.is_some() || table::is_delimited_header(first, &self.columns) {
                 Format::Csv
             } else {
                 Format::Lines
@@ -193,7 +200,7 @@ impl Options {
             let fields = |text: String| {
                 if format == Format::Jsonl { json_fields(&text) } else { Ok(vec![(key.clone(), text.into())]) }
             };
-            Ok(Record { line, fields: decoder.decode(&bytes?).and_then(fields), empty_is_absent: false })
+            Ok(Record { line, fields: decoder.decode(&bytes?).and_then(fields) })
         })))
     }
 
@@ -245,9 +252,8 @@ impl Rows {
         let (sender, mut receiver) = tokio::sync::mpsc::channel(client.concurrency());
         let reading = tokio::task::spawn_blocking(move || {
             for (record, row) in records.zip(1..) {
-                let Record { line, fields, empty_is_absent } =
-                    record.with_context(|| format!("cannot read row {row}"))?;
-                let item = fields.and_then(|fields| columns.item(fields, empty_is_absent));
+                let Record { line, fields } = record.with_context(|| format!("cannot read row {row}"))?;
+                let item = fields.and_then(|fields| columns.item(fields));
                 sender
                     .blocking_send((Place { row, line }, item, read.position()))
                     .ok()

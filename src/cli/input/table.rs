@@ -12,12 +12,49 @@ const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// For a table of one column, whose cells a spreadsheet may have left unquoted in spite of their commas.
 const NO_DELIMITER: u8 = 0x1f;
 /// How far down a header may be.
-const TITLE_LINES: usize = 20;
+pub const TITLE_LINES: usize = 20;
 /// Follows the file. If it turns up inside a cell, a quote was never closed.
 const END: &[u8] = b"\0end of input\0";
 
 fn reader<R: Read>(source: R, delimiter: u8) -> csv::Reader<R> {
     csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).from_reader(source)
+}
+
+#[derive(Clone, Copy)]
+enum Quoting {
+    CellStart,
+    Bare,
+    Open { spans_lines: bool },
+    Closed { spans_lines: bool },
+}
+
+/// Puts a zero byte where a quote that spans lines closes in the middle of a cell. Those are two stray quotes, and the
+/// lenient parser would hide the rows between them in one cell.
+struct Quotes<R> {
+    source: R,
+    delimiter: u8,
+    state: Quoting,
+}
+
+impl<R: Read> Read for Quotes<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let count = self.source.read(buffer)?;
+        for byte in &mut buffer[..count] {
+            self.state = match (self.state, *byte) {
+                (Quoting::Open { spans_lines }, b'"') => Quoting::Closed { spans_lines },
+                (Quoting::Open { spans_lines }, byte) => Quoting::Open { spans_lines: spans_lines || byte == b'\n' },
+                (Quoting::CellStart, b'"') => Quoting::Open { spans_lines: false },
+                (Quoting::Closed { spans_lines }, b'"') => Quoting::Open { spans_lines },
+                (_, byte) if byte == self.delimiter || byte == b'\n' => Quoting::CellStart,
+                (Quoting::Closed { spans_lines: true }, _) => {
+                    *byte = 0;
+                    Quoting::Bare
+                }
+                _ => Quoting::Bare,
+            };
+        }
+        Ok(count)
+    }
 }
 
 fn cells(line: &[u8], delimiter: u8) -> Vec<String> {
@@ -61,8 +98,18 @@ pub fn records(
             break delimiter;
         }
     };
-    let (skipped, header) = (lines.len() - 1, lines.pop().unwrap_or_default());
-    let whole = Cursor::new(header).chain(source).chain(&b"\n"[..]).chain(END);
+    let (skipped, mut start) = (lines.len() - 1, lines.pop().unwrap_or_default());
+    let (width, header_end) = (cells(&start, delimiter).len(), start.len());
+    source.read_until(b'\n', &mut start)?;
+    // A row with a cell that says "text" looks like a header too, and then the wrong column would be judged.
+    let filled = |line: &Vec<u8>| cells(line, delimiter).iter().filter(|cell| !cell.is_empty()).count();
+    let below_a_header = width > 1 && lines.last().is_some_and(|above| filled(above) == width);
+    if columns.text_column.is_none() && (below_a_header || is_delimited_header(&start[header_end..], columns)) {
+        bail!("line {} or its neighbour could be the header; name the column of text with --text-column", skipped + 1);
+    }
+    let whole = Quotes { source: Cursor::new(start).chain(source), delimiter, state: Quoting::CellStart }
+        .chain(&b"\n"[..])
+        .chain(END);
     let mut reader = reader(whole, delimiter);
     let mut record = csv::ByteRecord::new();
     reader.read_byte_record(&mut record)?;
@@ -79,6 +126,9 @@ pub fn records(
         bail!("the header has the column \"{}\" twice; rename one", preview(twice, 100));
     }
 
+    // Otherwise even an empty surplus cell may mean that an unquoted delimiter has cut the text.
+    let ends_in_text = names.last().is_some_and(|name| columns.names_content(name));
+
     Ok(std::iter::from_fn(move || {
         loop {
             match reader.read_byte_record(&mut record) {
@@ -94,7 +144,12 @@ pub fn records(
         let line = skipped + reader.position().line() as usize - breaks;
         let fields = if unclosed {
             Err("a quote opens here and never closes, so the rest of the file is not judged; close it".to_owned())
-        } else if record.iter().skip(names.len()).any(|cell| !cell.trim_ascii().is_empty()) {
+        } else if breaks > 1 && record.as_slice().contains(&0) {
+            Err(format!(
+                "a stray quote swallows the next {} lines, which are not judged; double it, or remove it",
+                breaks - 1
+            ))
+        } else if record.iter().skip(names.len()).any(|cell| !(ends_in_text && cell.trim_ascii().is_empty())) {
             Err(format!(
                 "it has {} cells and the header {}; put quotes around text that holds the delimiter",
                 record.len(),
@@ -103,6 +158,6 @@ pub fn records(
         } else {
             names.iter().zip(&record).map(|(name, cell)| Ok((name.clone(), decoder.decode(cell)?.into()))).collect()
         };
-        Some(Ok(Record { line, fields, empty_is_absent: true }))
+        Some(Ok(Record { line, fields }))
     }))
 }

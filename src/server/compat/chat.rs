@@ -3,7 +3,7 @@
 use axum::body::Body;
 use axum::response::Response;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use utoipa::ToSchema;
 
 use super::Target;
@@ -26,17 +26,12 @@ pub struct ChatRequest {
     chat_template_kwargs: Option<TemplateArguments>,
     /// Lists both labels, whatever `top_logprobs` says.
     logprobs: Option<bool>,
-    /// Refused: it would go unjudged.
-    prompt: Option<Value>,
     #[serde(flatten)]
     sampling: Sampling,
 }
 
 impl ChatRequest {
     fn ask(&self, target: &Target) -> Result<Ask> {
-        if self.prompt.is_some() {
-            return Err(Error::invalid("send messages here, or prompt to /v1/completions, and not both"));
-        }
         if target.raw {
             let [message] = &self.messages[..] else {
                 return Err(Error::invalid("a raw prompt is exactly one message, which holds the whole guard prompt"));
@@ -60,7 +55,7 @@ impl ChatRequest {
     (status = "default", description = "Not judged", body = ErrorResponse),
 ))]
 pub async fn chat(caller: Caller, body: Body) -> Result<Response> {
-    let request: ChatRequest = caller.read(body).await?;
+    let request: ChatRequest = caller.read(body, "messages").await?;
     request.sampling.check()?;
     let target = caller.target(request.sampling.model.as_deref())?;
     let verdict = caller.judge(request.ask(&target)?).await?;

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::openai::{Completion, Sampling};
 use super::reply::Answer;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::request::Content;
 use crate::server::app::Caller;
 use crate::server::wire::ErrorResponse;
@@ -27,12 +27,6 @@ pub struct CompletionRequest {
     prompt: RawPrompts,
     /// Any number lists both labels.
     logprobs: Option<Value>,
-    /// Refused: it would go unjudged.
-    suffix: Option<String>,
-    /// Refused: they would go unjudged.
-    messages: Option<Value>,
-    /// Refused: they would go unjudged.
-    prompt_embeds: Option<Value>,
     #[serde(flatten)]
     sampling: Sampling,
 }
@@ -43,13 +37,8 @@ pub struct CompletionRequest {
     (status = "default", description = "Not judged", body = ErrorResponse),
 ))]
 pub async fn completions(caller: Caller, body: Body) -> Result<Response> {
-    let CompletionRequest { prompt, logprobs, suffix, messages, prompt_embeds, sampling } = caller.read(body).await?;
+    let CompletionRequest { prompt, logprobs, sampling } = caller.read(body, "prompt").await?;
     sampling.check()?;
-    if suffix.is_some_and(|suffix| !suffix.is_empty()) || messages.is_some() || prompt_embeds.is_some() {
-        return Err(Error::invalid(
-            "suffix, messages and prompt_embeds cannot be judged here; put all the text in prompt",
-        ));
-    }
     let contents = match prompt {
         RawPrompts::Text(text) => vec![Content::RawText(text)],
         RawPrompts::Texts(texts) => texts.into_iter().map(Content::RawText).collect(),
@@ -57,7 +46,7 @@ pub async fn completions(caller: Caller, body: Body) -> Result<Response> {
         RawPrompts::Lists(lists) => lists.into_iter().map(Content::RawIds).collect(),
     };
     let target = caller.target(sampling.model.as_deref())?;
-    let verdicts = caller.judge_all(contents.into_iter().map(|content| target.ask(content)).collect()).await?;
+    let verdicts = caller.judge_all(contents.into_iter().map(|content| target.ask(content))).await?;
     let choice = |(index, verdict)| {
         let Answer { text, labels, chosen } = Answer::new(&target, verdict);
         let logprobs = logprobs.as_ref().filter(|wanted| **wanted != false).map(|_| {

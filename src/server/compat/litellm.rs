@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::request::Content;
 use crate::server::app::Caller;
 use crate::server::messages::{self, unjudgeable};
-use crate::server::wire::{Ask, ErrorResponse};
+use crate::server::wire::ErrorResponse;
 use crate::text::list;
 
 #[derive(Clone, Copy, Deserialize, ToSchema)]
@@ -55,7 +55,7 @@ pub struct GuardrailResponse {
     (status = "default", description = "Not judged", body = ErrorResponse),
 ))]
 pub async fn guardrail(caller: Caller, body: Body) -> Result<Json<GuardrailResponse>> {
-    let request: GuardrailRequest = caller.read(body).await?;
+    let request: GuardrailRequest = caller.read(body, "texts").await?;
     if request.images.is_some_and(|images| !images.is_empty()) {
         return Err(unjudgeable("an image"));
     }
@@ -67,15 +67,15 @@ pub async fn guardrail(caller: Caller, body: Body) -> Result<Json<GuardrailRespo
         texts.push(messages::arguments_of(call)?);
     }
     let parameters = request.additional_provider_specific_params.unwrap_or_default();
-    let target = caller.target(parameters.model.as_deref())?;
-    let ask = |text| {
-        let ask = match request.input_type {
-            InputType::Request => target.ask_prompt(text),
-            InputType::Response => target.ask(Content::Turn { user: String::new(), response: Some(text) }),
-        };
-        Ask { policy_id: parameters.policy.clone().or(ask.policy_id), ..ask }
+    let mut target = caller.target(parameters.model.as_deref())?;
+    if let Some(id) = &parameters.policy {
+        target.policy = Some(caller.settings.policy(&caller.tenant, Some(id), target.model.descriptor)?.0);
+    }
+    let ask = |text| match request.input_type {
+        InputType::Request => target.ask_prompt(text),
+        InputType::Response => target.ask(Content::Turn { user: String::new(), response: Some(text) }),
     };
-    let verdicts = caller.judge_all(texts.into_iter().map(ask).collect()).await?;
+    let verdicts = caller.judge_all(texts.into_iter().map(ask)).await?;
     let violated: std::collections::BTreeSet<&str> =
         verdicts.iter().flat_map(|verdict| verdict.violations()).map(|score| score.name()).collect();
     let blocked_reason =

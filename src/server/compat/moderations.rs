@@ -86,7 +86,7 @@ impl Moderation {
     (status = "default", description = "Not judged", body = ErrorResponse),
 ))]
 pub async fn moderations(caller: Caller, body: Body) -> Result<Json<ModerationResponse>> {
-    let ModerationRequest { input, model } = caller.read(body).await?;
+    let ModerationRequest { input, model } = caller.read(body, "input").await?;
     let texts = match &input {
         Value::String(text) => vec![text.clone()],
         Value::Array(items) if items.iter().all(Value::is_string) => {
@@ -98,7 +98,7 @@ pub async fn moderations(caller: Caller, body: Body) -> Result<Json<ModerationRe
     let is_openais = |name: &&str| name.starts_with("omni-moderation") || name.starts_with("text-moderation");
     let target =
         caller.target(model.as_deref().filter(|name| !is_openais(name) || caller.settings.alias(name).is_some()))?;
-    let verdicts = caller.judge_all(texts.into_iter().map(|text| target.ask_prompt(text)).collect()).await?;
+    let verdicts = caller.judge_all(texts.into_iter().map(|text| target.ask_prompt(text))).await?;
     Ok(Json(ModerationResponse {
         id: format!("modr-{}", caller.exchange.id),
         model: target.model.id.to_string(),
