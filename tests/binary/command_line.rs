@@ -113,6 +113,7 @@ fn an_ambiguous_file_names_the_flag_that_settles_it() {
         ("a.csv", &b"id,comment\n1,hello\n"[..], "--text-column", "Comment"),
         ("a.csv", b"text,prompt\nhello,hello\n", "--text-column", "prompt"),
         ("a.csv", b"id,type,content\n1,text,hello\n2,other,hello\n", "--text-column", "content"),
+        ("a.txt", b"caf\xc3\xa9 \xff\n", "--encoding", "windows-1252"),
         ("a.txt", &russian, "--encoding", "windows-1251"),
     ] {
         let ran = on_file("classify", name, bytes, &[]);

@@ -87,6 +87,7 @@ impl Decoder {
             self.utf8 = self.utf8.or((!text.is_ascii()).then_some(true));
             return Ok(text.trim_start_matches('\u{feff}').to_owned());
         }
+        let partly_utf8 = || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
         if self.utf8 == Some(true) {
             return Err(
                 "it is not valid UTF-8, unlike the rest of the file; repair the row, or pass --encoding".to_owned()
@@ -96,9 +97,12 @@ impl Decoder {
         let text = WINDOWS_1252.decode_without_bom_handling(bytes).0;
         let longest_run =
             text.split(|c: char| c.is_ascii() || "\u{a0}‘’“”«»–—…".contains(c)).map(|run| run.chars().count()).max();
-        if longest_run > Some(3) || text.chars().any(|c| !c.is_ascii() && c.is_control()) {
+        if longest_run > Some(3)
+            || (self.utf8.is_none() && partly_utf8())
+            || text.chars().any(|c| !c.is_ascii() && c.is_control())
+        {
             return Err(
-                "it is neither UTF-8 nor plainly Windows-1252; name the encoding, as in --encoding windows-1251"
+                "it is neither valid UTF-8 nor plainly Windows-1252; repair it, or name the encoding, as in --encoding windows-1251"
                     .to_owned(),
             );
         }
