@@ -9,7 +9,6 @@ mod input;
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -79,8 +78,8 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// Runs the command line.
-pub fn main() -> ExitCode {
+/// Runs the command line, and returns the exit status.
+pub fn main() -> u8 {
     let command = match Cli::try_parse() {
         Ok(cli) => cli.command,
         Err(error) => {
@@ -88,7 +87,7 @@ pub fn main() -> ExitCode {
             let asked = std::env::args_os()
                 .any(|word| ["-h", "--help", "help", "-V", "--version"].iter().any(|flag| word == *flag));
             let _ = error.print();
-            return ExitCode::from(if asked && !error.use_stderr() { 0 } else { ERROR });
+            return if asked && !error.use_stderr() { 0 } else { ERROR };
         }
     };
     match &command {
@@ -107,13 +106,13 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         result
     });
-    ExitCode::from(result.unwrap_or_else(|error| {
+    result.unwrap_or_else(|error| {
         // A reader such as `head` has what it wanted.
         if error.downcast_ref::<std::io::Error>().is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe) {
             let _ = writeln!(std::io::stderr(), "error: {}", crate::text::preview(&format!("{error:#}"), 4000));
         }
         ERROR
-    }))
+    })
 }
 
 async fn run(command: Command) -> Result<u8> {

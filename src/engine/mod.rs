@@ -91,7 +91,7 @@ impl Model {
 
     /// Admits requests of these sizes together.
     pub fn admit(&self, tenant: &Arc<str>, sizes: &[usize]) -> Result<Vec<Ticket>> {
-        let limit = self.replicas[0].runner.limits.queued_tokens.saturating_mul(self.loads().count());
+        let limit = self.loads().map(|load| load.queue_limit).fold(0, usize::saturating_add);
         if limit == 0 {
             return Err(self.lost());
         }
@@ -156,6 +156,6 @@ impl Model {
 /// Models that share a device are only ever dropped together.
 impl Drop for Replica {
     fn drop(&mut self) {
-        self.runner.stop();
+        self.runner.close();
     }
 }

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
@@ -34,6 +35,8 @@ struct Lane {
     busy: Duration,
     /// Tokens and seconds of recent passes, both fading.
     recent: (f64, f64),
+    /// Tokens a second in passes that were at least half full. Small ones understate what the device can do.
+    sustained: Option<f64>,
 }
 
 struct State {
@@ -49,6 +52,7 @@ pub struct Runner {
     pub limits: Limits,
     state: Mutex<State>,
     wake: Condvar,
+    thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 /// A job in a runner's queue. Dropping it cancels the job.
@@ -77,6 +81,9 @@ pub struct Load {
     pub backlog: usize,
     pub pages_in_use: usize,
     pub tokens_per_second: Option<f64>,
+    /// The most tokens that should wait. Behind more than half a deadline of work, requests would be cancelled in
+    /// mid-pass, one after another, and the device would finish none.
+    pub queue_limit: usize,
 }
 
 impl Runner {
@@ -86,6 +93,7 @@ impl Runner {
             scheduler: Scheduler::new(limits.batch_tokens, resident.capacity.pages),
             busy: Duration::ZERO,
             recent: (0.0, 0.0),
+            sustained: None,
         };
         let state = State {
             lanes: residents.iter().map(lane).collect(),
@@ -93,15 +101,19 @@ impl Runner {
             pass_started: None,
             stopped: false,
         };
-        let runner = Arc::new(Self { device, limits, state: Mutex::new(state), wake: Condvar::new() });
+        let runner =
+            Arc::new(Self { device, limits, state: Mutex::new(state), wake: Condvar::new(), thread: Mutex::new(None) });
         let (worker, watchdog) = (runner.clone(), runner.clone());
         let meters: Vec<Meters> = residents.iter().map(|resident| Meters::new(&resident.id, device)).collect();
-        std::thread::Builder::new().name(device.to_string()).spawn(move || {
+        let thread = std::thread::Builder::new().name(device.to_string()).spawn(move || {
             let ended = catch_unwind(AssertUnwindSafe(|| worker.run(&mut residents, &meters)));
             if let Err(error) = ended.unwrap_or_else(|_| Err(anyhow!("a pass panicked"))) {
                 worker.give_up(&format!("{error:#}"));
+                // Freeing on a poisoned context panics, and twice would abort the healthy devices too.
+                std::mem::forget(residents);
             }
         })?;
+        *runner.thread.lock() = Some(thread);
         std::thread::Builder::new().name("watchdog".to_owned()).spawn(move || watchdog.watch())?;
         Ok(runner)
     }
@@ -109,12 +121,14 @@ impl Runner {
     /// `None` once the device has been given up.
     pub fn load(&self, lane: usize) -> Option<Load> {
         let state = self.state.lock();
-        let Lane { scheduler, recent: (tokens, seconds), .. } = &state.lanes[lane];
+        let Lane { scheduler, recent: (tokens, seconds), sustained, .. } = &state.lanes[lane];
+        let in_time = sustained.map_or(usize::MAX, |rate| (rate * self.limits.deadline.as_secs_f64() / 2.0) as usize);
         let tokens_per_second = (*seconds > 0.0).then(|| tokens / seconds);
         (!state.stopped).then(|| Load {
             backlog: scheduler.backlog(),
             pages_in_use: scheduler.pages_in_use(),
             tokens_per_second,
+            queue_limit: self.limits.queued_tokens.min(in_time).max(1),
         })
     }
 
@@ -138,8 +152,19 @@ impl Runner {
         Some(Submission { runner: self.clone(), lane, id, reply: receiver })
     }
 
+    /// Stops, and waits until the device's memory is freed, so that this does not race with the driver's own exit
+    /// handlers. It does not wait for a pass, which may be stuck.
+    pub fn close(&self) {
+        self.stop();
+        let idle = self.state.lock().pass_started.is_none();
+        if let Some(thread) = self.thread.lock().take().filter(|_| idle) {
+            // A panic there has been reported already.
+            let _ = thread.join();
+        }
+    }
+
     /// Ends both threads, and fails every waiter.
-    pub fn stop(&self) {
+    fn stop(&self) {
         let mut state = self.state.lock();
         state.stopped = true;
         state.lanes.iter_mut().for_each(|lane| lane.scheduler.abort());
@@ -198,6 +223,10 @@ impl Runner {
             let (elapsed, tokens, own) = (started.elapsed(), pass.tokens.len(), &mut state.lanes[lane]);
             own.busy += elapsed;
             own.recent = (0.8 * own.recent.0 + tokens as f64, 0.8 * own.recent.1 + elapsed.as_secs_f64());
+            if 2 * tokens >= self.limits.batch_tokens {
+                let rate = tokens as f64 / elapsed.as_secs_f64();
+                own.sustained = Some(own.sustained.map_or(rate, |before| 0.7 * before + 0.3 * rate));
+            }
             meters[lane].record(tokens, elapsed);
             for (waiter, outcome) in own.scheduler.finish(&logits, capacity.labels) {
                 // The caller may be just leaving.
@@ -260,8 +289,13 @@ mod tests {
 
     /// A runner whose passes take one job of two tokens.
     fn runner(pass_timeout: Duration, launch: impl FnMut(&Pass) -> Result<()> + Send + 'static) -> Arc<Runner> {
-        let limits =
-            Limits { batch_tokens: 2, queued_tokens: 100, default_pages: 100, deadline: Duration::MAX, pass_timeout };
+        let limits = Limits {
+            batch_tokens: 2,
+            queued_tokens: 100,
+            default_pages: 100,
+            deadline: Duration::from_secs(4),
+            pass_timeout,
+        };
         let capacity = Capacity { rows: 2, pages: 100, context: 100, labels: 2 };
         let resident = Resident { id: "scripted".into(), forward: Box::new(Scripted(launch)), capacity };
         Runner::spawn(DeviceId::Cpu, limits, vec![resident]).unwrap()
@@ -288,6 +322,18 @@ mod tests {
             }
             assert!(submit(&runner, 9).is_none() && runner.backlog().is_none(), "{fault}");
         }
+    }
+
+    #[tokio::test]
+    async fn the_queue_holds_no_more_than_half_a_deadline_of_work() {
+        // At 2 tokens in 100 ms or more, the 4 s deadline covers at most 80.
+        let runner = runner(Duration::MAX, |_| {
+            std::thread::sleep(Duration::from_millis(100));
+            Ok(())
+        });
+        assert_eq!(runner.load(0).unwrap().queue_limit, 100);
+        submit(&runner, 0).unwrap().outcome().await.unwrap();
+        assert!((1..=40).contains(&runner.load(0).unwrap().queue_limit));
     }
 
     #[tokio::test]

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::StreamExt;
@@ -23,9 +24,15 @@ pub async fn fetch(remote: &Remote, name: &str, file: &File, blob: &Path) -> Res
     let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}")?;
     let bar = ProgressBar::new(file.size).with_style(style).with_message(name.to_owned());
     // The name is Python's, so either continues what the other began.
-    let partial = blob.with_extension("incomplete");
+    let (partial, furthest) = (blob.with_extension("incomplete"), AtomicU64::new(0));
     let fetched = remote::retry(name, || async {
-        transfer(remote, name, file, &partial, &bar).await?;
+        // A transfer that gets further than any before it does not count as an attempt.
+        while let Err(failure) = transfer(remote, name, file, &partial, &bar).await {
+            let reached = partial.metadata().map_or(0, |metadata| metadata.len());
+            if reached <= furthest.fetch_max(reached, Ordering::Relaxed) || matches!(failure, Failure::Lasting(_)) {
+                return Err(failure);
+            }
+        }
         verify(&partial, file).await.map_err(|error| {
             let _ = std::fs::remove_file(&partial);
             Failure::passing(error)

@@ -122,6 +122,7 @@ fn run_pass<O: Ops>(ops: &mut O, geometry: &Geometry, labels: usize, pass: &Pass
         Ok(result)
     };
     attention(ops, &mut report, all, None)?;
+    ops.begin_as_if_large(pass)?;
     let attended = attention(ops, &mut report, all, Some(19))?;
 
     ops.project(all, Projection::AttentionOutput, &output_matrix)?;

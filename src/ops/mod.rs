@@ -137,6 +137,10 @@ pub trait Ops: Send {
     /// Checks that the pass is within the capacity, and sends it to the device. The steps that follow rely on
     /// both, and must be given the same pass.
     fn begin(&mut self, pass: &Pass) -> Result<()>;
+    /// As [`begin`](Self::begin), but with the launch shapes of a pass that fills the device, for the check at start.
+    fn begin_as_if_large(&mut self, pass: &Pass) -> Result<()> {
+        self.begin(pass)
+    }
     /// `Residual` = the tokens' rows of `table` times `scale`; `Normed` = its norm.
     fn embed(&mut self, pass: &Pass, table: &Self::Table, scale: f32, norm: &Self::Vectors) -> Result<()>;
     /// Narrows `Residual` to the rows that end a prompt; `Normed` = its norm.

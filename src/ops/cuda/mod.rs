@@ -146,6 +146,12 @@ impl CudaOps {
         })
     }
 
+    fn send(&mut self, pass: &Pass, processors: usize) -> Result<()> {
+        self.capacity.admit(pass)?;
+        self.index = self.transfer.send(pass, &self.geometry, processors)?;
+        Ok(())
+    }
+
     /// The first element of `rows` in `Residual` and `Normed`.
     fn stream_start(&self, rows: Rows) -> usize {
         match rows {
@@ -209,9 +215,11 @@ impl Ops for CudaOps {
     }
 
     fn begin(&mut self, pass: &Pass) -> Result<()> {
-        self.capacity.admit(pass)?;
-        self.index = self.transfer.send(pass, &self.geometry)?;
-        Ok(())
+        self.send(pass, self.gpu.processors)
+    }
+
+    fn begin_as_if_large(&mut self, pass: &Pass) -> Result<()> {
+        self.send(pass, 0)
     }
 
     fn embed(&mut self, pass: &Pass, table: &Matrix, scale: f32, norm: &Memory) -> Result<()> {

@@ -104,7 +104,8 @@ impl Transfer {
         })
     }
 
-    pub fn send(&mut self, pass: &Pass, geometry: &Geometry) -> Result<Index> {
+    /// Attention is tiled to occupy `processors`.
+    pub fn send(&mut self, pass: &Pass, geometry: &Geometry, processors: usize) -> Result<Index> {
         if std::mem::replace(&mut self.busy, true) {
             self.gpu.stream.synchronize()?;
         }
@@ -114,8 +115,8 @@ impl Transfer {
             pages: self.push(pass.pages.iter().copied()),
             table: self.push(pass.table.iter().copied()),
             output_rows: self.push(pass.output_rows.iter().copied()),
-            all: self.push_tiles(Rows::All(pass), geometry),
-            outputs: self.push_tiles(Rows::Outputs(pass), geometry),
+            all: self.push_tiles(Rows::All(pass), geometry, processors),
+            outputs: self.push_tiles(Rows::Outputs(pass), geometry, processors),
         };
         // SAFETY: the last pass has been waited for.
         let staged = unsafe { self.staged.first(self.words.len()) };
@@ -132,14 +133,14 @@ impl Transfer {
     }
 
     /// Cuts the queries into the attention kernel's `Tile`s.
-    fn push_tiles(&mut self, rows: Rows, geometry: &Geometry) -> RowIndex {
+    fn push_tiles(&mut self, rows: Rows, geometry: &Geometry, processors: usize) -> RowIndex {
         let firsts =
             |segment: &Segment, warps: usize| (0..segment.len * geometry.group()).step_by(warps * WARP_QUERIES);
         let blocks = |warps| {
             geometry.kv_heads * rows.segments().iter().map(|segment| firsts(segment, warps).len()).sum::<usize>()
         };
         // Large tiles read the keys less often, but a small pass needs small ones to reach every processor.
-        let warps = if blocks(4) >= self.gpu.processors { 4 } else { 2 };
+        let warps = if blocks(4) >= processors { 4 } else { 2 };
         let mut tiles: Vec<_> = (rows.segments().iter())
             .flat_map(|segment| {
                 firsts(segment, warps).map(|first| [segment.row, segment.len, segment.table, segment.context, first])
