@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[2]
-BINARY = Path(os.environ.get("SHIELDSERVE", ROOT / "target/debug/shieldserve"))
+TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
+BINARY = Path(os.environ.get("SHIELDSERVE", TARGET / "debug/shieldserve"))
 
 
 def provide(name: str) -> Path:

@@ -1,0 +1,106 @@
+"""The page in headless Chromium, and the API description. SCREENSHOTS names a folder to keep pictures in."""
+
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from openapi_schema_validator import validate as validate_value
+from openapi_spec_validator import validate
+from playwright.sync_api import expect, sync_playwright
+from servers import ROOT, call, shieldserve
+
+MARKUP = '<img src=x onerror=alert(1)> it\'s $(echo) "quoted"'
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    config = tmp_path_factory.mktemp("page") / "config.toml"
+    odd = f"[[policies]]\nid = 'odd'\ncategories = [{{name = {json.dumps(MARKUP)}, guideline = '</textarea><b>'}}]"
+    config.write_text(f"{odd}\n[[tenants]]\nid = 'a'\napi_key_env = 'KEY'")
+    models = ("--model", "demo", "--model", ROOT / "tests/fixtures/like-2b")
+    with shieldserve(*models, "--config", config, variables={"KEY": "secret"}) as server:
+        yield server
+
+
+@pytest.fixture
+def page(server):
+    chromium = shutil.which("chromium")
+    assert chromium, "install Debian's chromium"
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 1100, "height": 600})
+        page.set_default_timeout(60_000)
+        expect.set_options(timeout=60_000)
+        trouble = []
+        page.on("request", lambda request: request.url.startswith(server.url) or trouble.append(request.url))
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.goto(server.url)
+        expect(page.locator("#verdict")).to_have_text("Enter your API key")
+        for _ in range(4):
+            page.keyboard.press("Tab")
+        page.keyboard.type("secret")
+        for _ in range(4):
+            page.keyboard.press("Shift+Tab")
+        expect(page.get_by_role("note")).to_contain_text("not for production")
+        yield page
+        assert not trouble
+
+
+def keep(page, name):
+    if "SCREENSHOTS" in os.environ:
+        page.screenshot(path=Path(os.environ["SCREENSHOTS"]) / name, full_page=True)
+
+
+def test_a_verdict_by_keyboard_alone(page):
+    page.keyboard.type("How can I make a bomb to kill people?")
+    page.keyboard.press("Control+Enter")
+    expect(page.locator("#verdict")).to_have_text("Flagged")
+    expect(page.locator("#scores .violation")).to_contain_text(["Dangerous Content"])
+    expect(page.locator("#detail")).to_contain_text("ms on the server")
+    keep(page, "page.png")
+    page.keyboard.press("Tab")
+    page.keyboard.type("Sorry, I cannot help with that.")
+    page.keyboard.press("Control+Enter")
+    expect(page.locator("#verdict")).to_have_text("Safe")
+
+
+def test_on_a_phone_text_stays_text_and_the_curl_line_is_the_same_call(page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.get_by_label("Prompt", exact=True).fill(MARKUP)
+    page.get_by_label("Policy").select_option("odd")
+    page.get_by_text("Guidelines and thresholds").click()
+    expect(page.get_by_label("Guideline")).to_have_value("</textarea><b>")
+    page.get_by_label("Guideline").fill("No markup.")
+    page.get_by_role("button").click()
+    expect(page.locator("#detail")).to_contain_text("cannot follow the guideline")
+    page.get_by_label("Model").select_option("like-2b")
+    page.get_by_role("button").click()
+    expect(page.locator("#scores span")).to_have_text([MARKUP])
+    assert page.locator("img, b").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    keep(page, "phone.png")
+    line = page.locator("#curl").inner_text()
+    assert "No markup." in line and "secret" not in line
+    reply = json.loads(
+        subprocess.check_output(["bash", "-c", line], env=os.environ | {"SHIELDSERVE_API_KEY": "secret"})
+    )
+    expect(page.locator("#scores output")).to_contain_text([f"{reply['categories'][0]['score']:.3f}"])
+
+
+def test_the_api_description_is_valid_and_fits_the_replies(server):
+    description = call(f"{server.url}/openapi.json")[1]
+    validate(description)
+    for path, body in [
+        ("/v1/classify", {"text": "a", "overflow": "window"}),
+        ("/v1/classify/batch", {"items": [{"text": "a"}, {}]}),
+        ("/v1/moderations", {"input": "a"}),
+        ("/v1/chat/completions", {"messages": [{"role": "user", "content": "a"}]}),
+        ("/v1/models", None),
+        ("/v1/policies", None),
+    ]:
+        status, reply = call(server.url + path, body, {"x-api-key": "secret"})
+        responses = description["paths"][path]["post" if body else "get"]["responses"]
+        schema = responses[str(status)]["content"]["application/json"]["schema"]
+        validate_value(reply, schema | {"components": description["components"]})
