@@ -1,0 +1,14 @@
+"""Sends one text through one of Vijil Dome's guards for each job on standard input."""
+
+import json
+import os
+import sys
+
+import vijil_dome.detectors.methods.toxicity_mbert  # noqa: F401
+from vijil_dome import Dome
+
+for line in sys.stdin:
+    job = json.loads(line)
+    os.environ |= {"OPENAI_BASE_URL": f"{job['url']}/v1", "OPENAI_API_KEY": "EMPTY"}
+    result = Dome({"input-guards": ["guard"], "guard": job["guard"]}).guard_input(job["text"])
+    print("RESULT", json.dumps("allowed" if result.is_safe() else "blocked"), flush=True)
