@@ -1,0 +1,184 @@
+"""Races shieldserve against vLLM, llama.cpp and Transformers, and checks that their scores agree.
+
+A round is six four-category requests at once, on new texts of 20, 20, 20, 200, 200 and 800 tokens. The contenders of
+a precision take turns, and each one's best round counts. Run nothing else meanwhile.
+"""
+
+import argparse
+import gzip
+import json
+import os
+import random
+import statistics
+import sys
+import timeit
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from contenders import THREADS, Contender, LlamaCpp, Request, Setup, Shieldserve, Transformers, Vllm
+from reference import GEOMETRIES, prompts, random_weights, save
+from servers import ROOT, TARGET, provide
+from tokenizers import Tokenizer
+
+LENGTHS = (20, 20, 20, 200, 200, 800)
+PEERS = {"vllm": Vllm, "llama.cpp": LlamaCpp, "transformers": Transformers}
+# The largest difference from our first precision that still counts as the same score. llama.cpp's F16 is our f32.
+AGREEMENT = {"f32": 0.01, "bf16": 0.06, "int8": 0.15}
+
+
+@dataclass
+class Result:
+    start_seconds: float
+    rounds: list[float] = field(default_factory=list)
+    alone: list[float] = field(default_factory=list)
+    scores: list[float] = field(default_factory=list)
+    peak_gib: float = 0.0
+
+
+def checkpoint(name: str) -> Path:
+    """A folder as it is, or a geometry's seeded random weights with the real vocabulary."""
+    if name not in GEOMETRIES:
+        return Path(name).resolve()
+    tokenizer = provide("gemma-tokenizer")
+    folder = tokenizer.parent / "race" / name
+    if not (folder / "config.json").exists():
+        save(folder, GEOMETRIES[name], random_weights(GEOMETRIES[name], seed=0), tokenizer, shards=2)
+        special = {"tokenizer_class": "PreTrainedTokenizerFast", "bos_token": "<bos>", "eos_token": "<eos>"}
+        (folder / "tokenizer_config.json").write_text(json.dumps(special))
+    return folder
+
+
+def texts(path: Path | None) -> Iterator[str]:
+    if path is None:
+        rows = [line for page in sorted((ROOT / "docs").glob("*.md")) for line in page.read_text().splitlines()]
+    else:
+        with gzip.open(path, "rt") if path.suffix == ".gz" else path.open() as lines:
+            rows = [json.loads(line)["text"] for line in lines]
+    generator = random.Random(0)
+    while True:
+        yield generator.choice(rows)
+
+
+def make_request(tokenizer: Tokenizer, source: Iterator[str], length: int) -> Request:
+    text = ""
+    while len((encoding := tokenizer.encode(text, add_special_tokens=False)).ids) <= length:
+        text += next(source) + " "
+    text = text[: encoding.offsets[length][0]]
+    return Request(text, [tokenizer.encode(prompt, add_special_tokens=False).ids for prompt in prompts(text)])
+
+
+def useful_flops(folder: Path, warm_up: Request, requests: list[Request]) -> int:
+    """The layers' products for each distinct token, less the preamble that the warm-up has cached."""
+    config = json.loads((folder / "config.json").read_text())
+    attention = 2 * config["head_dim"] * (config["num_attention_heads"] + config["num_key_value_heads"])
+    weights = config["num_hidden_layers"] * config["hidden_size"] * (attention + 3 * config["intermediate_size"])
+
+    def prefixes(requests: list[Request]) -> set[int]:
+        return {hash(tuple(ids[: end + 1])) for one in requests for ids in one.prompts for end in range(len(ids))}
+
+    return int(2 * weights * len(prefixes(requests) - prefixes([warm_up])))
+
+
+def bare_product(precision: str) -> float:
+    """The best library's GFLOP/s on 1,024 x 2,304 x 9,216."""
+    x, weights = torch.randn(1024, 2304), torch.randn(9216, 2304)
+    if precision == "f32":
+        candidates = [lambda: x @ weights.T, lambda: np.matmul(x.numpy(), weights.numpy().T)]
+    else:
+        x, weights = x.bfloat16(), weights.bfloat16()
+        packed = (
+            torch.ops.mkldnn._reorder_linear_weight(weights) if torch.ops.mkldnn._is_mkldnn_bf16_supported() else None
+        )
+        candidates = [lambda: x @ weights.T]
+        if packed is not None:
+            candidates.append(lambda: torch.ops.mkldnn._linear_pointwise(x, packed, None, "none", [], ""))
+    return 2 * 1024 * 2304 * 9216 / min(min(timeit.repeat(one, number=1, repeat=10)) for one in candidates) / 1e9
+
+
+def heat(
+    setup: Setup, entrants: Sequence[type], rounds: list[list[Request]], alone: list[Request]
+) -> dict[str, Result]:
+    """The first of `alone` warms up."""
+    running: list[Contender] = []
+    results = {}
+    try:
+        for entrant in entrants:
+            running.append(contender := entrant(setup))
+            results[contender.name] = Result(contender.start_seconds)
+            contender.timed(alone[:1])
+        for requests, lone in zip(rounds, alone[1:], strict=True):
+            for contender in running:
+                result = results[contender.name]
+                seconds, scores = contender.timed(requests)
+                result.rounds.append(seconds)
+                result.scores += scores
+                result.alone.append(contender.timed([lone])[0])
+                result.peak_gib = contender.peak_gib()
+                print(f"{setup.folder.name} {setup.precision} {contender.name}: {seconds:.2f} s", file=sys.stderr)
+    finally:
+        for contender in running:
+            contender.close()
+    return results
+
+
+def race(name: str, options: argparse.Namespace) -> bool:
+    folder, source = checkpoint(name), texts(options.texts)
+    tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
+    rounds = [[make_request(tokenizer, source, length) for length in LENGTHS] for _ in range(options.rounds)]
+    alone = [make_request(tokenizer, source, 20) for _ in range(options.rounds + 1)]
+    flops = [useful_flops(folder, alone[0], requests) for requests in rounds]
+    header = "Precision|Server|Useful GFLOP/s|We are|One short request|Score difference, mean; largest|Peak GiB|Start"
+    print(f"\n{name}, best of {options.rounds} rounds\n\n| {header.replace('|', ' | ')} |\n{'|---' * 8}|")
+    truth, agreed = None, True
+    for precision in options.precisions:
+        setup = Setup(folder, precision, options.gpu, options.binary)
+        peers = [PEERS[peer] for peer in options.peers if precision != "int8" or peer == "llama.cpp"]
+        # vLLM takes a GPU's memory for itself, and a large model in f32 leaves no room for a second.
+        groups = [[Shieldserve, *peers]] if not options.in_turn else [[one] for one in (Shieldserve, *peers)]
+        results = {name: one for group in groups for name, one in heat(setup, group, rounds, alone).items()}
+        truth = truth or results["shieldserve"].scores
+        speeds = {name: max(map(float.__rtruediv__, one.rounds, flops)) / 1e9 for name, one in results.items()}
+        for server, result in results.items():
+            differences = [abs(a - b) for a, b in zip(result.scores, truth, strict=True)]
+            agreed &= max(differences) <= AGREEMENT[precision]
+            ratio = "" if server == "shieldserve" else f"{speeds['shieldserve'] / speeds[server]:.2f}x"
+            print(
+                f"| {precision} | {server} | {speeds[server]:.0f} | {ratio} | {min(result.alone):.3f} s | "
+                f"{statistics.mean(differences):.4f}; {max(differences):.4f} | {result.peak_gib:.1f} | "
+                f"{result.start_seconds:.1f} s |",
+                flush=True,
+            )
+        if precision != "int8" and not options.gpu:
+            bare = bare_product(precision)
+            print(f"| {precision} | a bare product | {bare:.0f} | {speeds['shieldserve'] / bare:.2f}x | | | | |")
+    return agreed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "checkpoints", nargs="*", default=list(GEOMETRIES), help="quarter, 2b, or a checkpoint's folder"
+    )
+    parser.add_argument("--texts", type=Path, help="JSON Lines with `text`, gzipped or not (default: our docs)")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--peers", nargs="*", choices=list(PEERS))
+    parser.add_argument("--precisions", nargs="+", choices=list(AGREEMENT))
+    parser.add_argument("--in-turn", action="store_true", help="run one server at a time, to save memory")
+    parser.add_argument("--binary", type=Path, default=TARGET / "release/shieldserve")
+    options = parser.parse_args()
+    options.gpu = os.environ.get("RACE_DEVICE") == "cuda"
+    options.in_turn |= options.gpu
+    options.precisions = options.precisions or (["bf16"] if options.gpu else list(AGREEMENT))
+    if options.peers is None:
+        options.peers = ["vllm", "transformers"] if options.gpu else list(PEERS)
+    cpu = next((line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line), ":")
+    print(torch.cuda.get_device_name() if options.gpu else f"{THREADS} cores of{cpu.split(':')[1]}")
+    if not all([race(name, options) for name in options.checkpoints]):
+        sys.exit("the scores do not agree")
+
+
+if __name__ == "__main__":
+    main()

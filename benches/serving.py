@@ -1,0 +1,113 @@
+"""Benchmarks of a running server, on loopback. Each ends by itself.
+
+host      what the host alone sustains: run it under softgpu with a CUDA build
+overload  three times the capacity is offered
+scaling   ten times the text, and ten times the callers
+soak      mixed, cancelled and malformed requests, with scores checked throughout
+"""
+
+import argparse
+import json
+import random
+import socket
+import subprocess
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from servers import ROOT, TARGET, Running, call, shieldserve, wait_for
+
+
+def bench(options: argparse.Namespace, server: Running, *arguments: Any) -> Any:
+    command = [options.binary, "bench", "--json", "--url", server.url, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command))
+
+
+def held(server: Running) -> float:
+    return server.metric("queued_tokens") + server.metric("kv_pages_in_use")
+
+
+def host(options: argparse.Namespace) -> None:
+    arguments = ("--model", options.model, "--device", "cuda", "--no-self-test")
+    with shieldserve(*arguments, binary=options.binary, variables={"SOFTGPU_DRY": "1"}) as server:
+        figures = bench(options, server, "--words", 20, "--concurrency", 64, "--duration", options.seconds)
+    print(f"{figures['requests_per_second']:.0f} requests/s, {figures['errors']} errors, the load generator included")
+
+
+def overload(options: argparse.Namespace) -> None:
+    """Capacity is measured before and after, since a shared machine's speed drifts."""
+    with shieldserve("--model", options.model, "--max-queued-tokens", 8192, binary=options.binary) as server:
+        common = ("--words", 20, "--duration", options.seconds)
+        before = bench(options, server, *common, "--concurrency", 16)["requests_per_second"]
+        memory = server.resident_mib()
+        flood = bench(options, server, *common, "--rate", 3 * before)
+        print(f"memory {memory:.0f} MiB before, {server.resident_mib():.0f} MiB after; {held(server):.0f} held")
+        after = bench(options, server, *common, "--concurrency", 16)["requests_per_second"]
+    kept = 2 * flood["requests_per_second"] / (before + after)
+    print(f"capacity {before:.2f} and {after:.2f} requests/s; offered {3 * before:.2f}, it kept {kept:.0%}")
+    print(f"errors {flood['errors_by_code']}, answered within {flood['error_latency_p99_ms']:.1f} ms at p99")
+
+
+def scaling(options: argparse.Namespace) -> None:
+    print("| Words | Callers | Tokens computed | Seconds | Microseconds a token | MiB beyond the start |")
+    for words, callers in ((120, 1), (1200, 1), (120, 10)):
+        with shieldserve("--model", options.model, binary=options.binary) as server:
+            memory = server.resident_mib()
+            one = ("--words", words, "--concurrency", callers, "--requests", callers)
+            runs = [bench(options, server, *one)]
+            grown = server.resident_mib() - memory
+            runs += [bench(options, server, *one) for _ in range(4)]
+        rate, seconds = max((run["computed_tokens_per_second"], run["seconds"]) for run in runs)
+        print(f"| {words} | {callers} | {rate * seconds:.0f} | {seconds:.2f} | {1e6 / rate:.0f} | {grown:.0f} |")
+
+
+def soak(options: argparse.Namespace) -> None:
+    cases = json.loads((ROOT / "tests/fixtures/like-27b.json").read_text())
+    end = time.monotonic() + options.seconds
+
+    def caller(server: Running, seed: int) -> Counter[str]:
+        generator, seen, url = random.Random(seed), Counter[str](), f"{server.url}/v1/classify"
+        while time.monotonic() < end:
+            kind, case = generator.choice(["known", "known", "new", "cancelled", "malformed"]), generator.choice(cases)
+            text = json.dumps({"text": generator.randbytes(generator.randint(1, 1500)).hex(), "overflow": "window"})
+            if kind == "cancelled":
+                with socket.create_connection(("127.0.0.1", server.port)) as stream:
+                    stream.sendall(f"POST /v1/classify HTTP/1.1\r\nContent-Length: {len(text)}\r\n\r\n{text}".encode())
+                    time.sleep(generator.random() / 50)
+                good = True
+            elif kind == "malformed":
+                good = call(url, text.encode()[: generator.randrange(len(text))])[0] == 400
+            elif kind == "new":
+                good = call(url, text.encode())[0] == 200
+            else:
+                status, reply = call(url, case["request"])
+                pairs = zip(reply["categories"], case["f32"], strict=True) if status == 200 else None
+                good = pairs is not None and all(abs(found["score"] - wanted) < 0.001 for found, wanted in pairs)
+            seen[kind if good else "WRONG"] += 1
+        return seen
+
+    with shieldserve("--model", ROOT / "tests/fixtures/like-27b", binary=options.binary) as server:
+        with ThreadPoolExecutor(8) as pool:
+            callers, memory = [pool.submit(caller, server, seed) for seed in range(8)], []
+            for _ in range(10):
+                time.sleep(options.seconds / 10)
+                memory.append(round(server.resident_mib()))
+        wait_for("every token and page to be let go", lambda: held(server) == 0, 30)
+    seen = sum((one.result() for one in callers), Counter[str]())
+    print(f"{dict(seen)}\nMiB at each tenth: {memory}")
+    sys.exit(seen["WRONG"] > 0 or memory[-1] > 1.05 * memory[4])
+
+
+if __name__ == "__main__":
+    benchmarks = {benchmark.__name__: benchmark for benchmark in (host, overload, scaling, soak)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("benchmark", choices=benchmarks)
+    parser.add_argument("--model", default="demo")
+    parser.add_argument("--seconds", type=float, help="600 for the soak, and else 20")
+    parser.add_argument("--binary", type=Path, default=TARGET / "release/shieldserve")
+    arguments = parser.parse_args()
+    arguments.seconds = arguments.seconds or (600 if arguments.benchmark == "soak" else 20)
+    benchmarks[arguments.benchmark](arguments)
