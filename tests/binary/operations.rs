@@ -151,7 +151,8 @@ fn flags_override_variables_which_override_the_file() {
 
 #[test]
 fn queued_requests_whose_connections_close_are_never_computed() {
-    let server = slow_server("", &["--max-queued-tokens", "1000000"]);
+    // The deadline bounds the queue too, by the measured speed.
+    let server = slow_server("", &["--max-queued-tokens", "1000000", "--request-timeout-ms", "1000000000"]);
     let occupant = occupy(&server);
     let mut queued = vec![server.metric("queued_tokens")];
     let abandoned: Vec<TcpStream> = (0..20)
