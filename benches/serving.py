@@ -15,6 +15,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -52,16 +53,27 @@ def overload(options: argparse.Namespace) -> None:
 
 
 def scaling(options: argparse.Namespace) -> None:
-    print("| Words | Callers | Tokens computed | Seconds | Microseconds a token | MiB beyond the start |")
-    for words, callers in ((120, 1), (1200, 1), (120, 10)):
-        with shieldserve("--model", options.model, binary=options.binary) as server:
-            memory = server.resident_mib()
-            one = ("--words", words, "--concurrency", callers, "--requests", callers)
-            runs = [bench(options, server, *one)]
-            grown = server.resident_mib() - memory
-            runs += [bench(options, server, *one) for _ in range(4)]
-        rate, seconds = max((run["computed_tokens_per_second"], run["seconds"]) for run in runs)
-        print(f"| {words} | {callers} | {rate * seconds:.0f} | {seconds:.2f} | {1e6 / rate:.0f} | {grown:.0f} |")
+    """The cases take turns, each for about as long, so that a drifting machine favours none."""
+    cases = [(120, 1, 10), (1200, 1, 3), (120, 10, 10)]
+    with ExitStack() as stack:
+        servers = [stack.enter_context(shieldserve("--model", options.model, binary=options.binary)) for _ in cases]
+        grown = []
+        for server, (words, callers, _) in zip(servers, cases, strict=True):
+            before = server.resident_mib()
+            bench(options, server, "--words", words, "--concurrency", callers, "--requests", callers)
+            grown.append(server.resident_mib() - before)
+        turns = [
+            [
+                bench(options, server, "--words", words, "--concurrency", callers, "--requests", requests)
+                for server, (words, callers, requests) in zip(servers, cases, strict=True)
+            ]
+            for _ in range(8)
+        ]
+    print("| Words | Callers | Tokens under way | Microseconds a token | MiB beyond the start |")
+    for (words, callers, _), memory, runs in zip(cases, grown, zip(*turns, strict=True), strict=True):
+        tokens = sum(run["computed_tokens_per_second"] * run["seconds"] for run in runs)
+        seconds, requests = (sum(run[key] for run in runs) for key in ("seconds", "requests"))
+        print(f"| {words} | {callers} | {callers * tokens / requests:.0f} | {1e6 * seconds / tokens:.0f} | {memory:.0f} |")
 
 
 def soak(options: argparse.Namespace) -> None:

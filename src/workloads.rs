@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use crate::model::descriptor::SHIELDGEMMA;
 use crate::model::{Geometry, Weight};
 use crate::ops::cpu::{CpuOps, Isa, Method};
-use crate::ops::{Capacity, Ops, Projection, Rows};
+use crate::ops::{Capacity, Ops, Projection, Rows, Sublayer};
 use crate::options::Precision;
 use crate::prompt::Prompter;
 use crate::scheduler::{Pass, Prompts, Scheduler};
@@ -28,18 +28,25 @@ pub fn step(
     tokens: usize,
 ) -> anyhow::Result<impl FnMut() -> anyhow::Result<()> + use<>> {
     let geometry = Geometry::parse(br#"{"model_type": "gemma2", "num_hidden_layers": 1}"#)?;
-    let method = Method::new(Isa::checked()?, Precision::from_str(dtype, true).map_err(anyhow::Error::msg)?, true);
+    let method = Method::new(Isa::checked()?, Precision::from_str(dtype, true).map_err(anyhow::Error::msg)?, [true; 2]);
     let capacity = Capacity { rows: tokens, pages: tokens, context: tokens, labels: 2 };
     let mut ops = CpuOps::new(Arc::new(rayon::ThreadPoolBuilder::new().build()?), method, &geometry, capacity)?;
     let (mut pass, ids) = (Pass::default(), (0..tokens as u32).collect::<Vec<_>>());
     pass.push(&ids, &ids, true);
     let (up, table) = (random(geometry.mlp, geometry.width), random(tokens, geometry.width));
-    let (qkv, gate_up) = (ops.matrix(&[random(geometry.qkv_width(), geometry.width)])?, ops.gated_matrix(&up, &up)?);
-    let down = ops.matrix(&[random(geometry.width, geometry.mlp)])?;
-    ops.embed(&pass, &table, 1.0, &vec![1.0; geometry.width])?;
+    let (qkv, gate_up) = (
+        ops.matrix(Sublayer::Attention, &[random(geometry.qkv_width(), geometry.width)])?,
+        ops.gated_matrix(&up, &up)?,
+    );
+    let down = ops.matrix(Sublayer::Mlp, &[random(geometry.width, geometry.mlp)])?;
+    let ones = vec![1.0; geometry.width];
+    ops.embed(&pass, &table, 1.0, &ones)?;
     ops.project(Rows::All(&pass), Projection::QueriesKeysValues, &qkv)?;
     ops.rotate_and_store(Rows::All(&pass), 0)?;
-    ops.gate(Rows::All(&pass), &gate_up)?;
+    if matches!(name, "gate_up" | "down") {
+        ops.norm_add_norm(Rows::All(&pass), &ones, &ones, Sublayer::Mlp)?;
+        ops.gate(Rows::All(&pass), &gate_up)?;
+    }
     Ok(move || {
         CpuOps::enter(&ops.context(), || match name {
             "qkv" => ops.project(Rows::All(&pass), Projection::QueriesKeysValues, &qkv),

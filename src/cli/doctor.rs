@@ -111,7 +111,7 @@ impl Findings {
     fn device(&mut self, device: &Device, models: &[Tenancy], options: &EngineOptions) {
         let describe = |capacities: &Vec<Capacity>| {
             let one = |(model, capacity): (&Tenancy, &Capacity)| {
-                let weights = gib(device.footprint(model.geometry, true).weights);
+                let weights = gib(device.footprint(model.geometry, [true; 2]).weights);
                 format!(
                     "{} fits on {}: {weights} of weights and a KV pool of {} tokens",
                     model.id, device.id, capacity.pages
@@ -121,7 +121,7 @@ impl Findings {
         };
         let capacities = self.check("fit", memory::plan(device, models, options), describe).unwrap_or_default();
         for (model, capacity) in models.iter().zip(capacities) {
-            self.check("kernels", device.reserve(model.geometry, capacity, true, true), |reserved| {
+            self.check("kernels", device.reserve(model.geometry, capacity, [true; 2], true), |reserved| {
                 let errors = reserved.report.as_ref().map(ToString::to_string).unwrap_or_default();
                 format!("{} on {}, at {}'s sizes; largest errors: {errors}", reserved.kernel, device.id, model.id)
             });
@@ -156,7 +156,7 @@ pub async fn run(config: Config, options: EngineOptions) -> Result<u8> {
     };
     for (device, indices) in findings.check("device", engine::place(&specs, &options), describe).unwrap_or_default() {
         let tenancy = |index: usize| {
-            Some(Tenancy { id: &specs[index].id, geometry: geometries[index].as_ref()?, bf16_weights: true })
+            Some(Tenancy { id: &specs[index].id, geometry: geometries[index].as_ref()?, bf16_weights: [true; 2] })
         };
         let models: Vec<Tenancy> = indices.into_iter().filter_map(tenancy).collect();
         if !models.is_empty() {

@@ -152,7 +152,7 @@ impl Device {
         self.limits.batch_tokens.max(check::TOKENS)
     }
 
-    pub fn footprint(&self, geometry: &Geometry, bf16_weights: bool) -> Footprint {
+    pub fn footprint(&self, geometry: &Geometry, bf16_weights: [bool; 2]) -> Footprint {
         match &self.hardware {
             Hardware::Cpu(_, isa) => Method::new(*isa, self.precision, bf16_weights).footprint(geometry, self.rows()),
             #[cfg(feature = "cuda")]
@@ -165,7 +165,7 @@ impl Device {
         &self,
         geometry: &Geometry,
         capacity: Capacity,
-        bf16_weights: bool,
+        bf16_weights: [bool; 2],
         check: bool,
     ) -> Result<Reserved> {
         match &self.hardware {

@@ -45,7 +45,8 @@ pub async fn load(specs: Vec<ModelSpec>, options: EngineOptions) -> Result<Vec<M
         opened.push((files, geometry));
     }
     for (device, models) in &placement {
-        let tenancy = |&index: &usize| Tenancy { id: &specs[index].id, geometry: &opened[index].1, bf16_weights: true };
+        let tenancy =
+            |&index: &usize| Tenancy { id: &specs[index].id, geometry: &opened[index].1, bf16_weights: [true; 2] };
         memory::plan(device, &models.iter().map(tenancy).collect::<Vec<_>>(), &options)?;
     }
     let mut checkpoints = Vec::new();

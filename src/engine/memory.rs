@@ -25,7 +25,7 @@ pub fn free_on_host() -> usize {
 pub struct Tenancy<'a> {
     pub id: &'a str,
     pub geometry: &'a Geometry,
-    pub bf16_weights: bool,
+    pub bf16_weights: [bool; 2],
 }
 
 /// Each model's capacity. Default pools shrink in proportion when they do not fit; one that was asked for must fit.

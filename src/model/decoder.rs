@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::Geometry;
 use super::weights::{Weight, Weights};
-use crate::ops::{Ops, Projection, Rows};
+use crate::ops::{Ops, Projection, Rows, Sublayer};
 use crate::scheduler::Pass;
 
 /// A model on a device.
@@ -62,11 +62,12 @@ impl Tensors {
         })
     }
 
-    /// Whether BF16 holds every product's weights exactly.
-    pub fn all_bf16(&self) -> bool {
-        self.layers.iter().all(|layer| {
-            layer.qkv.iter().chain([&layer.output, &layer.gate, &layer.up, &layer.down]).all(Weight::is_bf16)
-        })
+    /// For each [`Sublayer`], whether BF16 holds its products' weights exactly.
+    pub fn all_bf16(&self) -> [bool; 2] {
+        [
+            self.layers.iter().flat_map(|layer| layer.qkv.iter().chain([&layer.output])).all(Weight::is_bf16),
+            self.layers.iter().flat_map(|layer| [&layer.gate, &layer.up, &layer.down]).all(Weight::is_bf16),
+        ]
     }
 }
 
@@ -98,10 +99,10 @@ impl<O: Ops> Decoder<O> {
             |weight: &Weight| ops.vectors(&weight.to_f32(0..1).iter().map(|value| 1.0 + value).collect::<Vec<_>>());
         let layer = |(stored, &window): (&StoredLayer, _)| {
             Ok(Layer {
-                qkv: ops.matrix(&stored.qkv)?,
-                output: ops.matrix(std::slice::from_ref(&stored.output))?,
+                qkv: ops.matrix(Sublayer::Attention, &stored.qkv)?,
+                output: ops.matrix(Sublayer::Attention, std::slice::from_ref(&stored.output))?,
                 gate_up: ops.gated_matrix(&stored.gate, &stored.up)?,
-                down: ops.matrix(std::slice::from_ref(&stored.down))?,
+                down: ops.matrix(Sublayer::Mlp, std::slice::from_ref(&stored.down))?,
                 before_attention: norm(&stored.norms[0])?,
                 after_attention: norm(&stored.norms[1])?,
                 before_mlp: norm(&stored.norms[2])?,
@@ -142,10 +143,11 @@ impl<O: Ops> Forward for Decoder<O> {
                 ops.rotate_and_store(rows, index)?;
                 ops.attend(rows, index, layer.window)?;
                 ops.project(rows, Projection::AttentionOutput, &layer.output)?;
-                ops.norm_add_norm(rows, &layer.after_attention, &layer.before_mlp)?;
+                ops.norm_add_norm(rows, &layer.after_attention, &layer.before_mlp, Sublayer::Mlp)?;
                 ops.gate(rows, &layer.gate_up)?;
                 ops.project(rows, Projection::MlpOutput, &layer.down)?;
-                ops.norm_add_norm(rows, &layer.after_mlp, next.map_or(final_norm, |next| &next.before_attention))?;
+                let next_norm = next.map_or(&*final_norm, |next| &next.before_attention);
+                ops.norm_add_norm(rows, &layer.after_mlp, next_norm, Sublayer::Attention)?;
             }
             ops.head(pass, final_norm, labels)
         })

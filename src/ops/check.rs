@@ -8,7 +8,7 @@ use half::bf16;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{Buffer, Capacity, Ops, Projection, Rows, reference};
+use super::{Buffer, Capacity, Ops, Projection, Rows, Sublayer, reference};
 use crate::model::{Geometry, Weight};
 use crate::scheduler::Pass;
 
@@ -93,8 +93,9 @@ fn run_pass<O: Ops>(ops: &mut O, geometry: &Geometry, labels: usize, pass: &Pass
     let (first, second) = (norms.get(0)?, norms.get(1)?);
     let (first_norm, second_norm) = (ops.vectors(&first.to_vec1()?)?, ops.vectors(&second.to_vec1()?)?);
     let (device_table, device_labels) = (ops.table(&table.0)?, ops.vectors(&labels.flatten_all()?.to_vec1()?)?);
-    let (qkv_matrix, gate_up) = (ops.matrix(&[qkv.0])?, ops.gated_matrix(&gate.0, &up.0)?);
-    let (output_matrix, down_matrix) = (ops.matrix(&[output.0])?, ops.matrix(&[down.0])?);
+    let (qkv_matrix, gate_up) = (ops.matrix(Sublayer::Attention, &[qkv.0])?, ops.gated_matrix(&gate.0, &up.0)?);
+    let (output_matrix, down_matrix) =
+        (ops.matrix(Sublayer::Attention, &[output.0])?, ops.matrix(Sublayer::Mlp, &[down.0])?);
     let mut report = Report::default();
     let (all, outputs) = (Rows::All(pass), Rows::Outputs(pass));
 
@@ -122,13 +123,15 @@ fn run_pass<O: Ops>(ops: &mut O, geometry: &Geometry, labels: usize, pass: &Pass
         Ok(result)
     };
     attention(ops, &mut report, all, None)?;
+    attention(ops, &mut report, all, Some(19))?;
     ops.begin_as_if_large(pass)?;
+    attention(ops, &mut report, all, None)?;
     let attended = attention(ops, &mut report, all, Some(19))?;
 
     ops.project(all, Projection::AttentionOutput, &output_matrix)?;
     let branch = read(ops, all, Buffer::Branch)?;
     report.compare("product", &branch, &reference::product(&attended, &output.1)?)?;
-    ops.norm_add_norm(all, &first_norm, &second_norm)?;
+    ops.norm_add_norm(all, &first_norm, &second_norm, Sublayer::Mlp)?;
     let (residual, normed) = (read(ops, all, Buffer::Residual)?, read(ops, all, Buffer::Normed)?);
     report.compare("norm, add and norm", &residual, &(embedded + reference::norm(&branch, &first, geometry)?)?)?;
     report.compare("norm, add and norm", &normed, &reference::norm(&residual, &second, geometry)?)?;

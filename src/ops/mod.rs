@@ -84,6 +84,13 @@ pub enum Buffer {
     Branch,
 }
 
+/// The two halves of a layer. A device may run their products in different types.
+#[derive(Clone, Copy)]
+pub enum Sublayer {
+    Attention,
+    Mlp,
+}
+
 /// The matrix products of a layer, but for the gated one.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Projection {
@@ -128,7 +135,7 @@ pub trait Ops: Send {
     fn enter<R: Send>(context: &Self::Context, steps: impl FnOnce() -> Result<R> + Send) -> Result<R>;
 
     /// The rows of `parts`, one after another.
-    fn matrix(&self, parts: &[Weight]) -> Result<Self::Matrix>;
+    fn matrix(&self, sublayer: Sublayer, parts: &[Weight]) -> Result<Self::Matrix>;
     /// The weights for [`gate`](Self::gate).
     fn gated_matrix(&self, gate: &Weight, up: &Weight) -> Result<Self::Matrix>;
     fn vectors(&self, values: &[f32]) -> Result<Self::Vectors>;
@@ -150,8 +157,9 @@ pub trait Ops: Send {
     fn rotate_and_store(&mut self, rows: Rows, layer: usize) -> Result<()>;
     /// Replaces the queries with the result of causal attention over the pages.
     fn attend(&mut self, rows: Rows, layer: usize, window: Option<usize>) -> Result<()>;
-    /// `Residual` += the norm of `Branch`; `Normed` = the `next` norm of that.
-    fn norm_add_norm(&mut self, rows: Rows, norm: &Self::Vectors, next: &Self::Vectors) -> Result<()>;
+    /// `Residual` += the norm of `Branch`; `Normed` = the `next` norm of that, for `reader`.
+    fn norm_add_norm(&mut self, rows: Rows, norm: &Self::Vectors, next: &Self::Vectors, reader: Sublayer)
+    -> Result<()>;
     /// `Hidden` = GELU(`Normed` x gate) * (`Normed` x up).
     fn gate(&mut self, rows: Rows, weights: &Self::Matrix) -> Result<()>;
     /// The logits = the norm of the kept `Residual` x `labels`, all in FP32.

@@ -1,16 +1,19 @@
-//! The product kernel for Intel's matrix unit. Stable Rust has no intrinsics for it.
+//! The product kernels for Intel's matrix unit. Stable Rust has no intrinsics for it.
 //!
 //! The compiler never uses tile registers, so their contents last from one `asm!` block to the next.
 
 use std::arch::asm;
+use std::arch::x86_64::*;
 use std::cell::Cell;
+use std::mem::MaybeUninit;
 
+use super::int8::{BLOCK, Operands, SLICE_BLOCKS};
 use super::kernel::{Call, Prefetcher};
 
-/// Whether the CPU has BF16 tiles and the kernel lets this process use them.
+/// Whether the CPU has BF16 and INT8 tiles, and the kernel lets this process use them.
 pub fn enable() -> bool {
-    const BF16_AND_TILES: u32 = 1 << 22 | 1 << 24;
-    let present = std::arch::x86_64::__cpuid_count(7, 0).edx & BF16_AND_TILES == BF16_AND_TILES;
+    const TILES: u32 = 1 << 22 | 1 << 24 | 1 << 25;
+    let present = std::arch::x86_64::__cpuid_count(7, 0).edx & TILES == TILES;
     #[cfg(target_os = "linux")]
     {
         const REQUEST_PERMISSION: libc::c_long = 0x1023;
@@ -34,8 +37,17 @@ static SHAPES: [u8; 64] = {
     shapes
 };
 
-thread_local! {
-    static CONFIGURED: Cell<bool> = const { Cell::new(false) };
+/// # Safety
+/// [`enable`] must have returned true.
+#[inline(always)]
+unsafe fn configure() {
+    thread_local! {
+        static CONFIGURED: Cell<bool> = const { Cell::new(false) };
+    }
+    if !CONFIGURED.replace(true) {
+        // SAFETY: the shapes are valid. Only our own threads run this, so no other code changes them afterwards.
+        unsafe { asm!("ldtilecfg [{}]", in(reg) SHAPES.as_ptr(), options(nostack, readonly)) };
+    }
 }
 
 /// 32 rows, each the sum of `PLANES` BF16 planes, times a BF16 panel.
@@ -46,12 +58,9 @@ pub unsafe fn product<const PLANES: usize>(call: Call) {
     let mut prefetcher = Prefetcher::new(&call);
     let (top, stride) = (call.out.as_mut_ptr(), 4 * call.stride);
     // SAFETY: a tile is 16 rows of 64 bytes. The sums are 2 x 2 tiles, and a chunk is two tiles of the panel and two
-    // of each plane, all within the sizes that the caller guarantees. Only our own threads run this, so no other
-    // code changes their tile shapes.
+    // of each plane, all within the sizes that the caller guarantees.
     unsafe {
-        if !CONFIGURED.replace(true) {
-            asm!("ldtilecfg [{}]", in(reg) SHAPES.as_ptr(), options(nostack, readonly));
-        }
+        configure();
         let bottom = top.add(16 * call.stride);
         if call.add {
             asm!(
@@ -98,5 +107,70 @@ pub unsafe fn product<const PLANES: usize>(call: Call) {
             "tilestored [{bottom} + {stride} + 64], tmm3",
             top = in(reg) top, bottom = in(reg) bottom, stride = in(reg) stride, options(nostack),
         );
+    }
+}
+
+/// 32 rows of INT8 blocks times an INT8 panel. All blocks are multiplied before any is scaled: the two units wait for
+/// each other at every change, and the sums can then stay in registers.
+///
+/// # Safety
+/// As for [`product`].
+#[target_feature(enable = "avx512f")]
+pub unsafe fn int8(call: Call) {
+    let mut prefetcher = Prefetcher::new(&call);
+    let mut dots = [const { MaybeUninit::<[[__m512i; 2]; 32]>::uninit() }; SLICE_BLOCKS];
+    let dots = &mut dots[..call.chunks];
+    // SAFETY: a block's rows and its lines are two tiles for every 64 inputs. Its dots are four tiles, which are all
+    // stored before they are read. The sums are within the sizes that the caller guarantees.
+    unsafe {
+        configure();
+        for (chunk, dots) in dots.iter_mut().enumerate() {
+            let block = Operands::<32>::of(&call, chunk);
+            asm!("tilezero tmm0", "tilezero tmm1", "tilezero tmm2", "tilezero tmm3", options(nostack, nomem));
+            for step in 0..BLOCK / 64 {
+                let rows = block.rows.as_ptr().cast::<u8>().add(64 * step);
+                asm!(
+                    "tileloadd tmm6, [{panel} + {line}]",
+                    "tileloaddt1 tmm4, [{top} + {row}]",
+                    "tdpbssd tmm0, tmm4, tmm6",
+                    "tileloadd tmm7, [{panel} + {line} + 64]",
+                    "tdpbssd tmm1, tmm4, tmm7",
+                    "tileloaddt1 tmm5, [{bottom} + {row}]",
+                    "tdpbssd tmm2, tmm5, tmm6",
+                    "tdpbssd tmm3, tmm5, tmm7",
+                    panel = in(reg) block.lines.as_ptr().add(16 * step), top = in(reg) rows,
+                    bottom = in(reg) rows.add(16 * BLOCK), line = in(reg) 128_usize, row = in(reg) BLOCK,
+                    options(nostack, readonly),
+                );
+            }
+            prefetcher.step();
+            asm!(
+                "tilestored [{dots} + {line}], tmm0",
+                "tilestored [{dots} + {line} + 64], tmm1",
+                "tilestored [{dots} + {line} + 2048], tmm2",
+                "tilestored [{dots} + {line} + 2112], tmm3",
+                dots = in(reg) dots.as_mut_ptr(), line = in(reg) 128_usize, options(nostack),
+            );
+        }
+        let out = call.out.as_mut_ptr();
+        let out = |row: usize| out.add(row * call.stride).cast::<[__m512; 2]>();
+        for first in [0, 8, 16, 24] {
+            let mut sums = [[_mm512_setzero_ps(); 2]; 8];
+            if call.add {
+                sums.iter_mut().enumerate().for_each(|(row, sums)| *sums = out(first + row).read_unaligned());
+            }
+            for (chunk, dots) in dots.iter().enumerate() {
+                let block = Operands::<32>::of(&call, chunk);
+                let scales = block.scales.as_ptr().cast::<[__m512; 2]>().read_unaligned();
+                for (row, sums) in sums.iter_mut().enumerate() {
+                    let scale = _mm512_set1_ps(f32::from_bits(block.notes[first + row][0]));
+                    for half in 0..2 {
+                        let dots = _mm512_cvtepi32_ps(dots.assume_init_ref()[first + row][half]);
+                        sums[half] = _mm512_fmadd_ps(_mm512_mul_ps(dots, scales[half]), scale, sums[half]);
+                    }
+                }
+            }
+            sums.into_iter().enumerate().for_each(|(row, sums)| out(first + row).write_unaligned(sums));
+        }
     }
 }

@@ -32,12 +32,12 @@ pub struct Pool {
 
 impl Pool {
     pub fn page_bytes(format: Format, geometry: &Geometry) -> usize {
-        geometry.kv_values() * format.lines() / 8
+        format.bytes(geometry.kv_values())
     }
 
     pub fn new(format: Format, geometry: &Geometry, pages: usize) -> Result<Self> {
         let bytes = Aligned::new(pages * Self::page_bytes(format, geometry))?;
-        Ok(Self { bytes, format, pages, kv_heads: geometry.kv_heads, head: geometry.head_size * format.lines() / 8 })
+        Ok(Self { bytes, format, pages, kv_heads: geometry.kv_heads, head: format.bytes(geometry.head_size) })
     }
 
     /// A function that stores a token's keys and values in a page of `layer`.
@@ -133,8 +133,8 @@ struct Task {
 }
 
 /// Replaces the queries in `qkv` with attention's result.
-pub fn attend(
-    workers: &mut Workers,
+pub(super) fn attend(
+    workers: &mut Workers<super::Scratch>,
     geometry: &Geometry,
     pool: &Pool,
     qkv: &mut [f32],
@@ -158,14 +158,15 @@ pub fn attend(
     let (qkv, scale) = (Disjoint::new(qkv), geometry.query_scalar.powf(-0.5));
     workers.run(tasks.len(), |task, scratch| {
         let (Task { segment, tokens, kv_head }, scratch) = (&tasks[task], &mut scratch.attention);
-        let (count, stride, height) = (tokens.len() * group, sum_stride(head), scratch.queries.layout.kernel.height());
+        let kernel = scratch.queries.layout.kernel;
+        let (count, stride, height) = (tokens.len() * group, sum_stride(head), kernel.height());
         let first = segment.context - segment.len + tokens.start;
         let query = |index: usize| {
             let (row, column) = (segment.row + tokens.start + index / group, (kv_head * group + index % group) * head);
             // SAFETY: tasks cover different heads or tokens, and each use below ends before the next begins.
             unsafe { qkv.part(row * geometry.qkv_width() + column, head) }
         };
-        let writer = scratch.queries.writer(head);
+        let writer = scratch.queries.writer(kernel, head);
         // SAFETY: the tiles are this thread's own.
         (0..count).for_each(|index| unsafe { writer.store(index, 0, query(index)) });
         scratch.softmax.clear();
@@ -181,8 +182,8 @@ pub fn attend(
             let active = start.saturating_sub(first) * group / height * height..count;
             let width = pages.len().next_multiple_of(CHUNK);
             Block { tiles: queries, rows: active.clone(), weights: keys, panels: 0..width / CHUNK, add: false }
-                .multiply(scores, SCORE_STRIDE, &mut []);
-            let writer = weights.writer(width);
+                .multiply(scores, SCORE_STRIDE);
+            let writer = weights.writer(kernel, width);
             for (index, scores) in active.clone().zip(scores.chunks_mut(SCORE_STRIDE)) {
                 let (position, scores) = (first + index / group, &mut scores[..width]);
                 let within = |key: usize| key.saturating_sub(start).min(pages.len());
@@ -212,7 +213,7 @@ pub fn attend(
                 panels: 0..head.div_ceil(CHUNK),
                 add: start > oldest,
             }
-            .multiply(out, stride, &mut []);
+            .multiply(out, stride);
         }
         for (index, (sums, (_, total))) in scratch.sums.chunks_mut(stride).zip(&scratch.softmax).enumerate() {
             vector::scale(&mut sums[..head], 1.0 / total);

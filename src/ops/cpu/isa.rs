@@ -59,8 +59,11 @@ impl Isa {
     pub fn kernel(self, precision: Precision, bf16_weights: bool) -> Kernel {
         match precision {
             Precision::Auto | Precision::F32 if self.amx && bf16_weights => Kernel(Kind::AmxExact),
-            Precision::Bf16 | Precision::Int8 if self.amx => Kernel(Kind::Amx),
+            Precision::Int8 if self.amx => Kernel(Kind::AmxInt8),
             Precision::Int8 if self.vnni => Kernel(Kind::Avx512Vnni),
+            Precision::Int8 if self.avx2 => Kernel(Kind::Avx2Int8),
+            Precision::Int8 => Kernel(Kind::PortableInt8),
+            Precision::Bf16 if self.amx => Kernel(Kind::Amx),
             Precision::Bf16 if self.bf16 => Kernel(Kind::Avx512Bf16),
             _ => self.fma(),
         }
@@ -100,11 +103,14 @@ pub struct Kernel(Kind);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Portable,
+    PortableInt8,
     Avx2,
+    Avx2Int8,
     Avx512,
     Avx512Bf16,
     Avx512Vnni,
     Amx,
+    AmxInt8,
     /// FP32 on the BF16 matrix unit. An FP32 input is exactly the sum of three BF16 values, the product of two
     /// BF16 values is exact in FP32, and the unit adds in FP32.
     AmxExact,
@@ -118,10 +124,10 @@ impl Kernel {
     /// The rows that one call computes.
     pub fn height(self) -> usize {
         match self.0 {
-            Kind::Portable => 4,
-            Kind::Avx2 | Kind::Avx512Vnni => 6,
-            Kind::Avx512 | Kind::Avx512Bf16 => 12,
-            Kind::Amx | Kind::AmxExact => 32,
+            Kind::Portable | Kind::PortableInt8 | Kind::Avx2Int8 => 4,
+            Kind::Avx2 => 6,
+            Kind::Avx512 | Kind::Avx512Bf16 | Kind::Avx512Vnni => 12,
+            Kind::Amx | Kind::AmxExact | Kind::AmxInt8 => 32,
         }
     }
 }

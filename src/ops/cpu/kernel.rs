@@ -51,6 +51,11 @@ pub fn run(kernel: Kernel, tile_words: usize, format: Format, call: Call) {
         match (kernel.kind(), format) {
             (Kind::Portable, Format::F32) => fma::<[f32; 4], 4, 4, false>(call),
             (Kind::Portable, Format::Bf16) => fma::<[f32; 4], 4, 4, true>(call),
+            (Kind::PortableInt8, Format::Int8) => super::int8::portable(call),
+            #[cfg(target_arch = "x86_64")]
+            (Kind::Avx2Int8, Format::Int8) => x86::avx2_int8(call),
+            #[cfg(target_arch = "x86_64")]
+            (Kind::AmxInt8, Format::Int8) => amx::int8(call),
             #[cfg(target_arch = "x86_64")]
             (Kind::Avx2, Format::F32) => x86::avx2::<false>(call),
             #[cfg(target_arch = "x86_64")]

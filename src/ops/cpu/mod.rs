@@ -3,9 +3,11 @@
 #[cfg(target_arch = "x86_64")]
 mod amx;
 mod attention;
+mod int8;
 mod isa;
 mod kernel;
 mod memory;
+mod method;
 mod panels;
 mod product;
 mod tiles;
@@ -18,61 +20,36 @@ use std::sync::Arc;
 
 use anyhow::Result;
 pub use isa::Isa;
-use isa::Kernel;
 use memory::{Aligned, Disjoint};
-use panels::{Format, Panels};
+pub use method::Method;
+use panels::Panels;
 use rayon::ThreadPool;
 use tiles::{CHUNK, Tiles};
-use workers::{Scratch, Workers};
+use workers::Workers;
 
-use super::{Buffer, Capacity, Footprint, Ops, Projection, Rows};
+use super::{Buffer, Capacity, Ops, Projection, Rows, Sublayer};
 use crate::model::{Geometry, Weight};
-use crate::options::Precision;
 use crate::scheduler::Pass;
 
-/// The kernels and storage types for one model.
-#[derive(Clone, Copy, Debug)]
-pub struct Method {
-    products: Kernel,
-    weights: Format,
-    attention: Kernel,
-    kv: Format,
+/// One thread's working memory.
+struct Scratch {
+    product: product::Scratch,
+    attention: attention::Scratch,
+    /// A row of the model's width.
+    row: Vec<f32>,
+    /// One token's keys.
+    keys: Vec<f32>,
 }
 
-impl Method {
-    /// `bf16_weights` says that BF16 holds the model's weights exactly.
-    pub fn new(isa: Isa, precision: Precision, bf16_weights: bool) -> Self {
-        let products = isa.kernel(precision, bf16_weights);
-        let (weights, attention, kv) = match precision {
-            Precision::Auto | Precision::F32 => {
-                (if bf16_weights { Format::Bf16 } else { Format::F32 }, isa.fma(), Format::F32)
-            }
-            Precision::Bf16 => (Format::Bf16, products, Format::Bf16),
-            Precision::Int8 => (Format::Int8, isa.kernel(Precision::Bf16, true), Format::Bf16),
-        };
-        Self { products, weights, attention, kv }
-    }
-
-    pub fn kernel_name(&self) -> String {
-        format!("{:?}", self.products.kind())
-    }
-
-    /// The embedding table is left mapped, and does not count.
-    pub fn footprint(&self, geometry: &Geometry, rows: usize) -> Footprint {
-        let tiles = |width| Tiles::bytes(self.products, rows, width);
-        Footprint {
-            weights: geometry.layer_weights() * self.weights.lines() / 8,
-            workspace: 4 * rows * (2 * geometry.width + geometry.qkv_width())
-                + tiles(geometry.width)
-                + tiles(geometry.mlp.max(geometry.q_width())),
-            page: attention::Pool::page_bytes(self.kv, geometry),
-        }
+impl AsMut<product::Scratch> for Scratch {
+    fn as_mut(&mut self) -> &mut product::Scratch {
+        &mut self.product
     }
 }
 
 pub struct CpuOps {
     threads: Arc<ThreadPool>,
-    workers: Workers,
+    workers: Workers<Scratch>,
     method: Method,
     geometry: Geometry,
     capacity: Capacity,
@@ -98,6 +75,8 @@ impl CpuOps {
                 keys: vec![0.0; geometry.kv_width()],
             })
         };
+        let [normed, hidden] =
+            method.tile_bytes(geometry, capacity.rows).map(|bytes| Tiles::with_bytes(method.attention, bytes));
         Ok(Self {
             workers: Workers::new(threads.current_num_threads(), scratch)?,
             threads,
@@ -107,18 +86,25 @@ impl CpuOps {
             pool: attention::Pool::new(method.kv, geometry, capacity.pages)?,
             angles: geometry.rope_table(capacity.context),
             residual: Aligned::new(capacity.rows * geometry.width)?,
-            normed: Tiles::new(method.products, capacity.rows, geometry.width)?,
+            normed: normed?,
             qkv: Aligned::new(capacity.rows * geometry.qkv_width())?,
-            hidden: Tiles::new(method.products, capacity.rows, geometry.mlp.max(geometry.q_width()))?,
+            hidden: hidden?,
             branch: Aligned::new(capacity.rows * geometry.width)?,
             logits: Vec::new(),
         })
     }
 
-    /// Lets `update` change each row of the residual stream, given that of the branch, and then norms it.
-    fn renorm(&mut self, rows: usize, norm: &[f32], update: impl Fn(usize, &[f32], &mut [f32]) + Sync) {
+    /// Lets `update` change each row of the residual stream, given that of the branch, and then norms it for `reader`.
+    fn renorm(
+        &mut self,
+        rows: usize,
+        norm: &[f32],
+        reader: Sublayer,
+        update: impl Fn(usize, &[f32], &mut [f32]) + Sync,
+    ) {
         let Geometry { width, epsilon, .. } = self.geometry;
-        let (residual, normed, branch) = (Disjoint::new(&mut self.residual), self.normed.writer(width), &self.branch);
+        let normed = self.normed.writer(self.method.products(reader).kernel, width);
+        let (residual, branch) = (Disjoint::new(&mut self.residual), &self.branch);
         self.workers.rows(rows, |row, scratch| {
             // SAFETY: each row is visited once.
             let residual = unsafe { residual.part(row * width, width) };
@@ -144,12 +130,12 @@ impl Ops for CpuOps {
         threads.install(steps)
     }
 
-    fn matrix(&self, parts: &[Weight]) -> Result<Panels> {
-        self.threads.install(|| Panels::stacked(self.method.weights, parts))
+    fn matrix(&self, sublayer: Sublayer, parts: &[Weight]) -> Result<Panels> {
+        self.threads.install(|| Panels::stacked(self.method.products(sublayer).format, parts))
     }
 
     fn gated_matrix(&self, gate: &Weight, up: &Weight) -> Result<Panels> {
-        self.threads.install(|| Panels::gated(self.method.weights, gate, up))
+        self.threads.install(|| Panels::gated(self.method.products(Sublayer::Mlp).format, gate, up))
     }
 
     fn vectors(&self, values: &[f32]) -> Result<Vec<f32>> {
@@ -165,7 +151,7 @@ impl Ops for CpuOps {
     }
 
     fn embed(&mut self, pass: &Pass, table: &Weight, scale: f32, norm: &Vec<f32>) -> Result<()> {
-        self.renorm(pass.tokens.len(), norm, |row, _, residual| {
+        self.renorm(pass.tokens.len(), norm, Sublayer::Attention, |row, _, residual| {
             let token = pass.tokens[row] as usize;
             residual.copy_from_slice(&table.to_f32(token..token + 1));
             vector::scale(residual, scale);
@@ -180,7 +166,7 @@ impl Ops for CpuOps {
         for (to, &from) in pass.output_rows.iter().enumerate() {
             self.residual.copy_within(from as usize * width..(from as usize + 1) * width, to * width);
         }
-        self.renorm(pass.outputs.len(), norm, |_, _, _| ());
+        self.renorm(pass.outputs.len(), norm, Sublayer::Attention, |_, _, _| ());
         Ok(())
     }
 
@@ -188,7 +174,7 @@ impl Ops for CpuOps {
         let (columns, stride) = projection.columns(&self.geometry);
         if projection == Projection::AttentionOutput {
             let (q, all) = (self.geometry.q_width(), self.geometry.qkv_width());
-            let (writer, qkv) = (self.hidden.writer(q), &self.qkv);
+            let (writer, qkv) = (self.hidden.writer(self.method.products(Sublayer::Attention).kernel, q), &self.qkv);
             // SAFETY: each row is visited once.
             self.workers.rows(rows.count(), |row, _| unsafe { writer.store(row, 0, &qkv[row * all..][..q]) });
         }
@@ -197,7 +183,7 @@ impl Ops for CpuOps {
             _ => (&self.normed, Disjoint::new(&mut self.qkv)),
         };
         let panels = columns.start / CHUNK..columns.end.div_ceil(CHUNK);
-        product::product(&mut self.workers, tiles, rows.count(), weights, panels, |row, column, sums| {
+        product::product(&mut self.workers, tiles, rows.count(), weights, (panels, 2), |row, column, sums| {
             let (start, end) = (column.max(columns.start), (column + sums.len()).min(columns.end));
             // SAFETY: each stretch of the result is reported once.
             unsafe { out.part(row * stride + start, end - start) }.copy_from_slice(&sums[start - column..end - column]);
@@ -230,14 +216,18 @@ impl Ops for CpuOps {
         Ok(())
     }
 
-    fn norm_add_norm(&mut self, rows: Rows, norm: &Vec<f32>, next: &Vec<f32>) -> Result<()> {
+    fn norm_add_norm(&mut self, rows: Rows, norm: &Vec<f32>, next: &Vec<f32>, reader: Sublayer) -> Result<()> {
         let epsilon = self.geometry.epsilon;
-        self.renorm(rows.count(), next, |_, branch, residual| vector::add_norm(branch, norm, epsilon, residual));
+        self.renorm(rows.count(), next, reader, |_, branch, residual| {
+            vector::add_norm(branch, norm, epsilon, residual)
+        });
         Ok(())
     }
 
     fn gate(&mut self, rows: Rows, weights: &Panels) -> Result<()> {
-        let (hidden, panels) = (self.hidden.writer(weights.outputs), 0..2 * weights.outputs.div_ceil(CHUNK));
+        let hidden = self.hidden.writer(self.method.products(Sublayer::Mlp).kernel, weights.outputs);
+        // A task has to end with whole chunks of the next product's inputs.
+        let panels = (0..2 * weights.outputs.div_ceil(CHUNK), 2 * weights.format.depth() / CHUNK);
         product::product(&mut self.workers, &self.normed, rows.count(), weights, panels, |row, column, pairs| {
             let out = &mut [0.0; product::TASK_PANELS * CHUNK / 2][..pairs.len() / 2];
             vector::geglu(pairs, out);
@@ -265,7 +255,8 @@ impl Ops for CpuOps {
     fn read(&mut self, rows: Rows, buffer: Buffer) -> Result<Vec<f32>> {
         let (count, width) = (rows.count(), self.geometry.width);
         let decode = |tiles: &Tiles, width: usize| {
-            (0..count * width).map(|index| tiles.get(index / width, index % width)).collect()
+            let row = |row| (0..tiles.layout.chunks).flat_map(move |chunk| tiles.get(row, chunk)).take(width);
+            (0..count).flat_map(row).collect()
         };
         Ok(match buffer {
             Buffer::Residual => self.residual[..count * width].to_vec(),
@@ -281,12 +272,13 @@ impl Ops for CpuOps {
 mod tests {
     use super::*;
     use crate::ops::check::tests::check_geometries;
+    use crate::options::Precision;
 
     /// Checks every kernel that this CPU has, down to the portable one.
     fn check(precision: Precision, bf16_weights: bool, tolerance: f32) {
         let threads = Arc::new(rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap());
         for ceiling in 0..4 {
-            let method = Method::new(Isa::detect(ceiling), precision, bf16_weights);
+            let method = Method::new(Isa::detect(ceiling), precision, [bf16_weights; 2]);
             println!("{method:?}");
             check_geometries(tolerance, |geometry, capacity| {
                 CpuOps::new(threads.clone(), method, geometry, capacity).unwrap()

@@ -6,8 +6,9 @@
 use anyhow::Result;
 use rayon::prelude::*;
 
+use super::int8;
 use super::memory::Aligned;
-use super::tiles::{CHUNK, quantise};
+use super::tiles::CHUNK;
 use super::vector::vectorised;
 use crate::model::Weight;
 
@@ -15,22 +16,41 @@ use crate::model::Weight;
 pub enum Format {
     F32,
     Bf16,
-    /// Blocks of 32 weights as bytes offset by 128. A line of FP32 scales follows each chunk's eight lines.
+    /// A chunk is one block of each output, and a line of their scales.
     Int8,
 }
 
 impl Format {
-    /// The lines that hold 32 inputs' weights.
+    /// The inputs in a chunk.
+    pub const fn depth(self) -> usize {
+        if matches!(self, Self::Int8) { int8::BLOCK } else { CHUNK }
+    }
+
+    /// The lines of a chunk.
     pub const fn lines(self) -> usize {
         match self {
             Self::F32 => 32,
             Self::Bf16 => 16,
-            Self::Int8 => 9,
+            Self::Int8 => int8::WORDS + 1,
         }
     }
 
     pub const fn chunk_words(self) -> usize {
         self.lines() * CHUNK
+    }
+
+    /// The most chunks in a slice of a panel, which stays in L1 while the rows go by.
+    pub const fn slice_chunks(self) -> usize {
+        match self {
+            Self::F32 => 6,
+            Self::Bf16 => 12,
+            Self::Int8 => int8::SLICE_BLOCKS,
+        }
+    }
+
+    /// The size of this many values.
+    pub const fn bytes(self, values: usize) -> usize {
+        values * 4 * self.lines() / self.depth()
     }
 }
 
@@ -44,7 +64,7 @@ pub struct Panels {
 
 impl Panels {
     pub fn new(format: Format, outputs: usize, inputs: usize) -> Result<Self> {
-        let chunks = inputs.div_ceil(CHUNK);
+        let chunks = inputs.div_ceil(format.depth());
         Ok(Self {
             words: Aligned::new(outputs.div_ceil(CHUNK) * chunks * format.chunk_words())?,
             format,
@@ -78,7 +98,7 @@ impl Panels {
                 match format {
                     Format::Bf16 => part.bf16_bytes(row..row + 1),
                     Format::F32 => bytemuck::cast_slice(&part.to_f32(row..row + 1)).to_vec().into(),
-                    Format::Int8 => quantise_row(part.to_f32(row..row + 1)).into(),
+                    Format::Int8 => int8::quantise_weights(part.to_f32(row..row + 1)).into(),
                 }
             };
             let encoded: Vec<_> = rows.iter().map(encode).collect();
@@ -127,33 +147,6 @@ pub fn transpose(rows: &[&[u8]; CHUNK], panel: &mut [u32]) {
 }
 
 vectorised! {
-    pub fn quantise_row(values: Vec<f32>) -> Vec<u8> {
-        let mut values = values;
-        values.resize(values.len().next_multiple_of(CHUNK), 0.0);
-        let mut bytes = Vec::with_capacity(values.len() / CHUNK * 4 * Format::Int8.lines());
-        for block in values.as_chunks().0 {
-            let (steps, scale) = quantise(block);
-            bytes.extend(steps.map(|step| (step + 128) as u8));
-            bytes.extend(scale.to_le_bytes());
-        }
-        bytes
-    }
-
-    /// INT8 chunks as BF16 ones, for kernels that have no integer product.
-    pub fn expand(int8: &[u32], bf16: &mut [u32]) {
-        let chunks = int8.as_chunks::<CHUNK>().0.as_chunks::<{ Format::Int8.lines() }>().0;
-        for (chunk, out) in chunks.iter().zip(bf16.as_chunks_mut::<{ 2 * CHUNK }>().0.as_chunks_mut::<8>().0) {
-            for (line, out) in chunk.iter().zip(out) {
-                for lane in 0..CHUNK {
-                    let (signed, scale) = (line[lane] ^ 0x8080_8080, f32::from_bits(chunk[8][lane]));
-                    let weight = |byte: u32| (f32::from((signed >> (8 * byte)) as i8) * scale).to_bits().wrapping_add(0x8000);
-                    out[lane] = weight(0) >> 16 | weight(1) & 0xffff_0000;
-                    out[CHUNK + lane] = weight(2) >> 16 | weight(3) & 0xffff_0000;
-                }
-            }
-        }
-    }
-
     /// Writes one line of BF16 words from two inputs' weights.
     pub fn interleave(first: &[u16], second: &[u16], line: &mut [u32]) {
         for ((word, &first), &second) in line.iter_mut().zip(first).zip(second) {

@@ -7,30 +7,22 @@ use anyhow::Result;
 use super::isa::Kind;
 use super::kernel::{self, Call};
 use super::memory::Aligned;
-use super::panels::{self, Format, Panels};
+use super::panels::Panels;
 use super::tiles::{CHUNK, Tiles};
 use super::workers::Workers;
 
 /// The largest task, a multiple of every kernel's height. Its sums stay in L2 while the inputs go by.
 const TASK_ROWS: usize = 480;
 pub const TASK_PANELS: usize = 12;
-/// The most chunks in a slice of a panel, which stays in L1 while the rows go by.
-const SLICE_CHUNKS: usize = 12;
 /// Keeps rows of sums out of each other's cache sets.
 pub const PADDING: usize = 16;
 
 /// One thread's room for products.
-pub struct Scratch {
-    sums: Aligned<f32>,
-    expanded: Aligned<u32>,
-}
+pub struct Scratch(Aligned<f32>);
 
 impl Scratch {
     pub fn new() -> Result<Self> {
-        Ok(Self {
-            sums: Aligned::new(TASK_ROWS * (TASK_PANELS * CHUNK + PADDING))?,
-            expanded: Aligned::new(SLICE_CHUNKS * Format::Bf16.chunk_words())?,
-        })
+        Aligned::new(TASK_ROWS * (TASK_PANELS * CHUNK + PADDING)).map(Self)
     }
 }
 
@@ -45,21 +37,16 @@ pub struct Block<'a> {
 }
 
 impl Block<'_> {
-    /// The block's first row and column go to the start of `out`. `expanded` is needed only for INT8 weights.
-    pub fn multiply(&self, out: &mut [f32], stride: usize, expanded: &mut [u32]) {
+    /// The block's first row and column go to the start of `out`.
+    pub fn multiply(&self, out: &mut [f32], stride: usize) {
         let layout = self.tiles.layout;
         let (kernel, chunks) = (layout.kernel, layout.chunks);
-        let step = chunks.div_ceil(chunks.div_ceil(SLICE_CHUNKS));
+        let step = chunks.div_ceil(chunks.div_ceil(self.weights.format.slice_chunks()));
         let count = |chunk: usize| step.min(chunks - chunk);
         let blocks = self.rows.len().div_ceil(kernel.height());
         for chunk in (0..chunks).step_by(step) {
             for (index, panel) in self.panels.clone().enumerate() {
-                let (mut weights, mut format) = (self.weights.slice(panel, chunk, count(chunk)), self.weights.format);
-                if format == Format::Int8 && kernel.kind() != Kind::Avx512Vnni {
-                    let expanded = &mut expanded[..count(chunk) * Format::Bf16.chunk_words()];
-                    panels::expand(weights, expanded);
-                    (weights, format) = (expanded, Format::Bf16);
-                }
+                let weights = self.weights.slice(panel, chunk, count(chunk));
                 let later = (chunk + step < chunks).then_some(chunk + step);
                 let next_weights = match later {
                     _ if panel + 1 < self.panels.end => self.weights.slice(panel + 1, chunk, count(chunk)),
@@ -77,7 +64,7 @@ impl Block<'_> {
                         add: self.add || chunk > 0,
                         ahead: [share(next_weights, block, blocks), share(next_tiles, index, self.panels.len())],
                     };
-                    kernel::run(kernel, layout.tile_words(), format, call);
+                    kernel::run(kernel, layout.tile_words(), self.weights.format, call);
                 }
             }
         }
@@ -97,35 +84,34 @@ fn cut(len: usize, unit: usize, index: usize, parts: usize) -> Range<usize> {
 }
 
 /// Multiplies the first `rows` of `tiles` by `panels` of `weights`. Calls `finish` with a row, a column and the sums
-/// from there on, once for each stretch of the result. A stretch starts an even number of panels from the first.
+/// from there on, once for each stretch of the result. A stretch starts a multiple of `unit` panels from the first.
 pub fn product(
-    workers: &mut Workers,
+    workers: &mut Workers<impl AsMut<Scratch> + Send>,
     tiles: &Tiles,
     rows: usize,
     weights: &Panels,
-    panels: Range<usize>,
+    (panels, unit): (Range<usize>, usize),
     finish: impl Fn(usize, usize, &[f32]) + Sync,
 ) {
     assert_eq!(tiles.layout.chunks, weights.chunks, "the two sides of a product differ in width");
     let kernel = tiles.layout.kernel;
     // Two slices of the rows share L2 with the sums, and rows in FP32 are two or three times as large.
     let (task_rows, task_panels) = match kernel.kind() {
-        Kind::Amx | Kind::Avx512Bf16 | Kind::Avx512Vnni => (TASK_ROWS, 8),
+        Kind::Amx | Kind::AmxInt8 | Kind::Avx512Bf16 | Kind::Avx512Vnni => (TASK_ROWS, 8),
         _ => (192, TASK_PANELS),
     };
-    let (row_parts, pairs) = (rows.div_ceil(task_rows), panels.len().div_ceil(2));
-    let mut column_parts = pairs.div_ceil(task_panels / 2);
-    while !(row_parts * column_parts).is_multiple_of(workers.count()) && column_parts < pairs {
+    let (row_parts, units) = (rows.div_ceil(task_rows), panels.len().div_ceil(unit));
+    let mut column_parts = units.div_ceil(task_panels / unit);
+    while !(row_parts * column_parts).is_multiple_of(workers.count()) && column_parts < units {
         column_parts += 1;
     }
     workers.run(row_parts * column_parts, |task, scratch| {
-        let Scratch { sums, expanded } = &mut scratch.product;
+        let Scratch(sums) = scratch.as_mut();
         let rows = cut(rows, kernel.height(), task / column_parts, row_parts);
-        let part = cut(panels.len(), 2, task % column_parts, column_parts);
+        let part = cut(panels.len(), unit, task % column_parts, column_parts);
         let panels = panels.start + part.start..panels.start + part.end;
         let stride = panels.len() * CHUNK + PADDING;
-        Block { tiles, rows: rows.clone(), weights, panels: panels.clone(), add: false }
-            .multiply(sums, stride, expanded);
+        Block { tiles, rows: rows.clone(), weights, panels: panels.clone(), add: false }.multiply(sums, stride);
         for (row, sums) in rows.zip(sums.chunks(stride)) {
             finish(row, panels.start * CHUNK, &sums[..panels.len() * CHUNK]);
         }

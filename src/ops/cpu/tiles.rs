@@ -1,15 +1,16 @@
 //! The left side of a product: activations, in the order and type that the kernel reads.
 //!
-//! The order is: block of `Kernel::height` rows, chunk of 32 columns, plane, row. Steps write their results straight
+//! The order is: block of `Kernel::height` rows, chunk of columns, plane, row. Steps write their results straight
 //! into it, so nothing is packed in a pass of its own.
 
 use anyhow::Result;
 
+use super::int8;
 use super::isa::{Kernel, Kind};
 use super::memory::{Aligned, Disjoint};
 use super::vector::{round_bits, vectorised};
 
-/// Columns to a chunk, and outputs to a panel.
+/// Columns to a chunk, but for INT8, and outputs to a panel.
 pub const CHUNK: usize = 32;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -18,7 +19,7 @@ enum Encoding {
     Bf16,
     /// Three BF16 planes that add up to the FP32 value.
     Split,
-    /// 32 signed bytes, their scale, and -128 times their sum, which cancels the offset of the unsigned weights.
+    /// A block for each row, and then each row's `Operands::notes`.
     Int8,
 }
 
@@ -35,9 +36,15 @@ impl Layout {
             Kind::Portable | Kind::Avx2 | Kind::Avx512 => Encoding::F32,
             Kind::Avx512Bf16 | Kind::Amx => Encoding::Bf16,
             Kind::AmxExact => Encoding::Split,
-            Kind::Avx512Vnni => Encoding::Int8,
+            Kind::PortableInt8 | Kind::Avx2Int8 | Kind::Avx512Vnni | Kind::AmxInt8 => Encoding::Int8,
         };
-        Self { kernel, encoding, chunks: width.div_ceil(CHUNK) }
+        let layout = Self { kernel, encoding, chunks: 0 };
+        Self { chunks: width.div_ceil(layout.depth()), ..layout }
+    }
+
+    /// The columns in a chunk.
+    pub fn depth(self) -> usize {
+        if self.encoding == Encoding::Int8 { int8::BLOCK } else { CHUNK }
     }
 
     /// The planes, and the 32-bit words of one row's chunk in each.
@@ -46,18 +53,24 @@ impl Layout {
             Encoding::F32 => (1, 32),
             Encoding::Bf16 => (1, 16),
             Encoding::Split => (3, 16),
-            Encoding::Int8 => (1, 10),
+            Encoding::Int8 => (1, int8::WORDS),
         }
     }
 
     /// The words of one block's chunk.
     pub fn tile_words(self) -> usize {
-        self.shape().0 * self.shape().1 * self.kernel.height()
+        let notes = if self.encoding == Encoding::Int8 { 2 } else { 0 };
+        (self.shape().0 * self.shape().1 + notes) * self.kernel.height()
     }
 
     fn offset(self, row: usize, chunk: usize) -> usize {
         let height = self.kernel.height();
         (row / height * self.chunks + chunk) * self.tile_words() + row % height * self.shape().1
+    }
+
+    fn notes(self, row: usize, chunk: usize) -> usize {
+        let height = self.kernel.height();
+        self.offset(row - row % height, chunk) + height * int8::WORDS + 2 * (row % height)
     }
 }
 
@@ -72,12 +85,16 @@ impl Tiles {
     }
 
     pub fn new(kernel: Kernel, rows: usize, width: usize) -> Result<Self> {
-        Ok(Self { words: Aligned::new(Self::bytes(kernel, rows, width) / 4)?, layout: Layout::new(kernel, width) })
+        Self::with_bytes(kernel, Self::bytes(kernel, rows, width))
     }
 
-    /// Starts over with rows of `width`.
-    pub fn writer(&mut self, width: usize) -> Writer<'_> {
-        self.layout = Layout::new(self.layout.kernel, width);
+    pub fn with_bytes(kernel: Kernel, bytes: usize) -> Result<Self> {
+        Ok(Self { words: Aligned::new(bytes / 4)?, layout: Layout::new(kernel, 0) })
+    }
+
+    /// Starts over with rows of `width` for `kernel`.
+    pub fn writer(&mut self, kernel: Kernel, width: usize) -> Writer<'_> {
+        self.layout = Layout::new(kernel, width);
         Writer { words: Disjoint::new(&mut self.words), layout: self.layout }
     }
 
@@ -86,17 +103,22 @@ impl Tiles {
         &self.words[self.layout.offset(row, chunk)..][..count * self.layout.tile_words()]
     }
 
-    pub fn get(&self, row: usize, column: usize) -> f32 {
-        let (words, lane) = (&self.words[self.layout.offset(row, column / CHUNK)..], column % CHUNK);
-        let bf16 = |plane: usize| {
+    /// What one row's chunk stands for.
+    pub fn get(&self, row: usize, chunk: usize) -> Vec<f32> {
+        let words = &self.words[self.layout.offset(row, chunk)..];
+        let bf16 = |plane: usize, lane: usize| {
             let halves: &[u16] = bytemuck::cast_slice(&words[plane * 16 * self.layout.kernel.height()..]);
             f32::from_bits(u32::from(halves[lane]) << 16)
         };
         match self.layout.encoding {
-            Encoding::F32 => f32::from_bits(words[lane]),
-            Encoding::Bf16 => bf16(0),
-            Encoding::Split => bf16(0) + bf16(1) + bf16(2),
-            Encoding::Int8 => f32::from(bytemuck::cast_slice::<u32, i8>(words)[lane]) * f32::from_bits(words[8]),
+            Encoding::F32 => bytemuck::cast_slice(&words[..CHUNK]).to_vec(),
+            Encoding::Bf16 | Encoding::Split => {
+                (0..CHUNK).map(|lane| (0..self.layout.shape().0).map(|plane| bf16(plane, lane)).sum()).collect()
+            }
+            Encoding::Int8 => {
+                let scale = f32::from_bits(self.words[self.layout.notes(row, chunk)]);
+                int8::restore(bytemuck::cast_slice(words), scale).to_vec()
+            }
         }
     }
 }
@@ -107,32 +129,27 @@ pub struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    /// Stores part of a row from `column`, a multiple of 32. A last half chunk is filled with zeros.
+    /// Stores part of a row from `column`, where a chunk starts. A last partial chunk is filled with zeros.
     ///
     /// # Safety
     /// No other thread may store the same columns of the same row.
     pub unsafe fn store(&self, row: usize, column: usize, values: &[f32]) {
-        let (whole, rest) = values.as_chunks::<CHUNK>();
-        encode(self, self.layout.offset(row, column / CHUNK), whole);
-        if !rest.is_empty() {
-            let mut padded = [0.0; CHUNK];
-            padded[..rest.len()].copy_from_slice(rest);
-            encode(self, self.layout.offset(row, column / CHUNK + whole.len()), &[padded]);
+        fn by_chunks<const N: usize>(column: usize, values: &[f32], encode: impl Fn(usize, &[[f32; N]])) {
+            assert!(column.is_multiple_of(N));
+            let (whole, rest) = values.as_chunks();
+            encode(column / N, whole);
+            if !rest.is_empty() {
+                let mut padded = [0.0; N];
+                padded[..rest.len()].copy_from_slice(rest);
+                encode(column / N + whole.len(), &[padded]);
+            }
+        }
+        if self.layout.encoding == Encoding::Int8 {
+            by_chunks(column, values, |first, blocks| encode_int8(self, row, first, blocks));
+        } else {
+            by_chunks(column, values, |first, chunks| encode(self, self.layout.offset(row, first), chunks));
         }
     }
-}
-
-/// Rounds 32 values to multiples of the returned scale, from -127 to 127. A NaN ends up in the scale.
-#[inline(always)]
-pub fn quantise(values: &[f32; CHUNK]) -> ([i32; CHUNK], f32) {
-    const ROUNDER: f32 = 12_582_912.0;
-    let largest = f32::from_bits(values.iter().fold(0, |bits, value| bits.max(value.abs().to_bits())));
-    let inverse = if largest > 1e-30 { 127.0 / largest } else { 0.0 };
-    let mut steps = [0; CHUNK];
-    for (step, value) in steps.iter_mut().zip(values) {
-        *step = i32::from(value.mul_add(inverse, ROUNDER).to_bits() as i8);
-    }
-    (steps, largest / 127.0)
 }
 
 vectorised! {
@@ -165,13 +182,21 @@ vectorised! {
                         *halves(index, plane) = upper;
                     }
                 }
-                Encoding::Int8 => {
-                    let ((steps, scale), out) = (quantise(values), part(index, 0));
-                    out[..8].copy_from_slice(&bytemuck::cast::<_, [u32; 8]>(steps.map(|step| step as i8)));
-                    out[8] = scale.to_bits();
-                    out[9] = (-128 * steps.iter().sum::<i32>()) as u32;
-                }
+                Encoding::Int8 => unreachable!("see `encode_int8`"),
             }
+        }
+    }
+
+    pub fn encode_int8(writer: &Writer, row: usize, first: usize, blocks: &[[f32; int8::BLOCK]]) {
+        let Writer { words, layout } = writer;
+        let (start, notes, tile) = (layout.offset(row, first), layout.notes(row, first), layout.tile_words());
+        for (index, block) in blocks.iter().enumerate() {
+            let (steps, scale) = int8::quantise(block);
+            let offset = -128 * steps.iter().map(|&step| i32::from(step)).sum::<i32>();
+            // SAFETY: these words hold one chunk of one row, which the caller of `store` has to itself.
+            let (bytes, notes) = unsafe { (words.part(start + index * tile, int8::WORDS), words.part(notes + index * tile, 2)) };
+            bytemuck::cast_slice_mut(bytes).copy_from_slice(&steps);
+            notes.copy_from_slice(&[scale.to_bits(), offset as u32]);
         }
     }
 }

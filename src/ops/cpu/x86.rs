@@ -2,6 +2,7 @@
 
 use std::arch::x86_64::*;
 
+use super::int8::{Operands, WORDS};
 use super::kernel::{Call, Prefetcher, Register, fma};
 use super::panels::Format;
 use super::tiles::CHUNK;
@@ -126,38 +127,62 @@ pub unsafe fn avx512_bf16(call: Call) {
 }
 
 #[target_feature(enable = "avx512f,avx512vnni")]
-pub unsafe fn avx512_vnni(call: Call) {
-    const ROWS: usize = 6;
-    let (mut sums, mut prefetcher) = (load_sums::<ROWS>(&call), Prefetcher::new(&call));
-    let panels = call.panel.as_chunks::<CHUNK>().0.as_chunks::<{ Format::Int8.lines() }>().0;
-    for (tile, panel) in call.tiles.as_chunks::<10>().0.as_chunks::<ROWS>().0.iter().zip(panels) {
+pub unsafe fn avx512_vnni(mut call: Call) {
+    const ROWS: usize = 12;
+    let mut prefetcher = Prefetcher::new(&call);
+    for chunk in 0..call.chunks {
+        let (block, mut dots) = (Operands::<ROWS>::of(&call, chunk), [[_mm512_setzero_si512(); 2]; ROWS]);
         prefetcher.step();
-        let mut dots = [[_mm512_setzero_si512(); 2]; ROWS];
-        for (dots, row) in dots.iter_mut().zip(tile) {
-            *dots = [_mm512_set1_epi32(row[9] as i32); 2];
+        for (dots, [_, offset]) in dots.iter_mut().zip(block.notes) {
+            *dots = [_mm512_set1_epi32(*offset as i32); 2];
         }
-        for quad in 0..8 {
+        for quad in 0..WORDS {
             // SAFETY: a line is two registers.
-            let weights = unsafe { panel[quad].as_ptr().cast::<[__m512i; 2]>().read_unaligned() };
-            for (dots, row) in dots.iter_mut().zip(tile) {
+            let [left, right] = unsafe { block.lines[quad].as_ptr().cast::<[__m512i; 2]>().read_unaligned() };
+            // One factor has to be unsigned. The offsets above cancel the 128 that this adds.
+            let sign = _mm512_set1_epi8(i8::MIN);
+            let (left, right) = (_mm512_xor_si512(left, sign), _mm512_xor_si512(right, sign));
+            for (dots, row) in dots.iter_mut().zip(block.rows) {
                 let values = _mm512_set1_epi32(row[quad] as i32);
-                *dots = [
-                    _mm512_dpbusd_epi32(dots[0], weights[0], values),
-                    _mm512_dpbusd_epi32(dots[1], weights[1], values),
-                ];
+                *dots = [_mm512_dpbusd_epi32(dots[0], left, values), _mm512_dpbusd_epi32(dots[1], right, values)];
             }
         }
-        // SAFETY: a line is two registers.
-        let scales = unsafe { panel[8].as_ptr().cast::<[__m512; 2]>().read_unaligned() };
-        for ((sums, dots), row) in sums.iter_mut().zip(dots).zip(tile) {
-            let scale = _mm512_set1_ps(f32::from_bits(row[8]));
-            for half in 0..2 {
-                sums[half] =
-                    _mm512_fmadd_ps(_mm512_cvtepi32_ps(dots[half]), _mm512_mul_ps(scale, scales[half]), sums[half]);
-            }
-        }
+        // SAFETY: both types are the same 32-bit integers.
+        let dots = unsafe { std::mem::transmute::<[[__m512i; 2]; ROWS], [[i32; CHUNK]; ROWS]>(dots) };
+        block.finish(&dots, &mut call, chunk);
     }
-    store_sums(call, sums);
+}
+
+#[target_feature(enable = "avx2,fma")]
+pub unsafe fn avx2_int8(mut call: Call) {
+    const ROWS: usize = 4;
+    let mut prefetcher = Prefetcher::new(&call);
+    for chunk in 0..call.chunks {
+        let (block, mut all) = (Operands::<ROWS>::of(&call, chunk), [[0; CHUNK]; ROWS]);
+        prefetcher.step();
+        for column in [0, 16] {
+            let mut dots = [[_mm256_setzero_si256(); 2]; ROWS];
+            for quad in 0..WORDS {
+                // SAFETY: half a line is two registers.
+                let weights = unsafe { block.lines[quad][column..].as_ptr().cast::<[__m256i; 2]>().read_unaligned() };
+                // One factor has to be unsigned, so the inputs take the weights' signs. No byte is -128, so no sum
+                // of two products saturates.
+                let sizes = [_mm256_abs_epi8(weights[0]), _mm256_abs_epi8(weights[1])];
+                for (dots, row) in dots.iter_mut().zip(block.rows) {
+                    let values = _mm256_set1_epi32(row[quad] as i32);
+                    for half in 0..2 {
+                        let pairs = _mm256_maddubs_epi16(sizes[half], _mm256_sign_epi8(values, weights[half]));
+                        dots[half] = _mm256_add_epi32(dots[half], _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
+                    }
+                }
+            }
+            for (all, dots) in all.iter_mut().zip(dots) {
+                // SAFETY: half a row has room for two registers.
+                unsafe { all[column..].as_mut_ptr().cast::<[__m256i; 2]>().write_unaligned(dots) };
+            }
+        }
+        block.finish(&all, &mut call, chunk);
+    }
 }
 
 /// Writes eight words of each of eight rows as the first eight words of eight lines.

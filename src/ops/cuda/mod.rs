@@ -14,7 +14,7 @@ use gpu::{Launch, Memory};
 use half::bf16;
 use transfer::{Index, Transfer, WARP_QUERIES};
 
-use super::{Buffer, Capacity, Footprint, Ops, Projection, Rows};
+use super::{Buffer, Capacity, Footprint, Ops, Projection, Rows, Sublayer};
 use crate::model::{Geometry, Weight};
 use crate::scheduler::{MAX_OUTPUTS, Pass};
 
@@ -188,7 +188,7 @@ impl Ops for CudaOps {
         steps()
     }
 
-    fn matrix(&self, parts: &[Weight]) -> Result<Matrix> {
+    fn matrix(&self, _: Sublayer, parts: &[Weight]) -> Result<Matrix> {
         let (rows, columns) = (parts.iter().map(|part| part.rows).sum::<usize>(), parts[0].columns);
         let (memory, step, mut offset) = (self.gpu.allocate(2 * rows * columns)?, UPLOAD_BYTES / (2 * columns), 0);
         for part in parts {
@@ -203,7 +203,7 @@ impl Ops for CudaOps {
     }
 
     fn gated_matrix(&self, gate: &Weight, up: &Weight) -> Result<Matrix> {
-        self.matrix(&[gate.clone(), up.clone()])
+        self.matrix(Sublayer::Mlp, &[gate.clone(), up.clone()])
     }
 
     fn vectors(&self, values: &[f32]) -> Result<Memory> {
@@ -211,7 +211,7 @@ impl Ops for CudaOps {
     }
 
     fn table(&self, weight: &Weight) -> Result<Matrix> {
-        self.matrix(std::slice::from_ref(weight))
+        self.matrix(Sublayer::Attention, std::slice::from_ref(weight))
     }
 
     fn begin(&mut self, pass: &Pass) -> Result<()> {
@@ -296,7 +296,7 @@ impl Ops for CudaOps {
         unsafe { self.gpu.launch(&self.kernels.attention, launch, arguments) }
     }
 
-    fn norm_add_norm(&mut self, rows: Rows, norm: &Memory, next: &Memory) -> Result<()> {
+    fn norm_add_norm(&mut self, rows: Rows, norm: &Memory, next: &Memory, _: Sublayer) -> Result<()> {
         let ((residual, normed), Geometry { width, epsilon, .. }) = (self.stream(rows), &self.geometry);
         let [branch, norm, next] = [&self.branch, norm, next].map(|memory| Pointer(memory.at(0)));
         let arguments = [branch, norm, next, Pointer(residual), Pointer(normed), Count(*width), Float(*epsilon)];
@@ -359,11 +359,10 @@ mod tests {
 
     #[test]
     fn cuda_kernels_match_the_reference_with_small_and_large_tiles() {
-        for processors in [1, 10_000] {
-            let mut gpu = Gpu::open(0).unwrap();
-            gpu.processors = processors;
-            let gpu = Arc::new(gpu);
-            check_geometries(0.015, |geometry, capacity| CudaOps::new(gpu.clone(), geometry, capacity).unwrap());
-        }
+        let mut gpu = Gpu::open(0).unwrap();
+        // No pass fills so many, so `begin` takes small tiles. `begin_as_if_large` takes the large ones.
+        gpu.processors = 10_000;
+        let gpu = Arc::new(gpu);
+        check_geometries(0.015, |geometry, capacity| CudaOps::new(gpu.clone(), geometry, capacity).unwrap());
     }
 }
