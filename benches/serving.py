@@ -73,7 +73,9 @@ def scaling(options: argparse.Namespace) -> None:
     for (words, callers, _), memory, runs in zip(cases, grown, zip(*turns, strict=True), strict=True):
         tokens = sum(run["computed_tokens_per_second"] * run["seconds"] for run in runs)
         seconds, requests = (sum(run[key] for run in runs) for key in ("seconds", "requests"))
-        print(f"| {words} | {callers} | {callers * tokens / requests:.0f} | {1e6 * seconds / tokens:.0f} | {memory:.0f} |")
+        print(
+            f"| {words} | {callers} | {callers * tokens / requests:.0f} | {1e6 * seconds / tokens:.0f} | {memory:.0f} |"
+        )
 
 
 def soak(options: argparse.Namespace) -> None:

@@ -80,12 +80,14 @@ extern "C" __global__ void __launch_bounds__(1024)
     row.put(row.get(source, rows[blockIdx.x]), norm, epsilon, residual, normed);
 }
 
+// Without `norm`, the branch is added as it is.
 extern "C" __global__ void __launch_bounds__(1024)
     norm_add_norm(const bf16* branch, const float* norm, const float* next_norm, float* residual, bf16* normed,
                   int width, float epsilon) {
     const Row row(width);
     Eight x = row.get(residual, blockIdx.x);
-    const Eight added = row.norm(row.get(branch, blockIdx.x), norm, epsilon);
+    Eight added = row.get(branch, blockIdx.x);
+    if (norm) added = row.norm(added, norm, epsilon);
 #pragma unroll
     for (int i = 0; i < 8; i++) x.at[i] += added.at[i];
     row.put(x, next_norm, epsilon, residual, normed);

@@ -1,4 +1,4 @@
-//! Safety classification with ShieldGemma, on CUDA or the CPU.
+//! Safety classification with ShieldGemma, Llama Guard and other guards, on CUDA or the CPU.
 //!
 //! Load a [`Classifier`], give it a [`Request`], and read the [`Verdict`]. An [`Error`] means that the text was not
 //! judged. Build with the feature `cuda` to use a GPU.

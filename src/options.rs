@@ -114,6 +114,12 @@ pub enum Source {
 }
 
 impl Source {
+    /// A folder, which may be relative to `folder`, or else a Hub id.
+    pub fn at(name: &str, folder: &Path) -> Result<Self> {
+        let path = folder.join(name);
+        if path.is_dir() { Ok(Self::Folder(path)) } else { Self::named(name) }
+    }
+
     /// `demo`, or `owner/name` with an optional `@revision`.
     pub fn named(name: &str) -> Result<Self> {
         if name == "demo" {
@@ -141,12 +147,47 @@ pub struct ModelSpec {
     pub source: Source,
     pub max_prompt_chars: Option<usize>,
     pub device: Option<Devices>,
+    /// Instead of the descriptor beside the checkpoint, or the one for its id.
+    pub descriptor: Option<Described>,
+    /// Instead of the checkpoint's own.
+    pub tokenizer: Option<Source>,
+    /// Instead of the base model that an adapter names.
+    pub base: Option<Source>,
+    /// These three replace the descriptor's.
+    pub unsafe_labels: Option<Vec<Label>>,
+    pub window_tokens: Option<NonZeroUsize>,
+    pub window_stride: Option<NonZeroUsize>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Described {
+    BuiltIn(String),
+    File(PathBuf),
+}
+
+/// One of an encoder's labels.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(untagged, expecting = "a label is its name, or its number from 0")]
+pub enum Label {
+    Index(usize),
+    Name(String),
 }
 
 impl ModelSpec {
     pub fn new(id: &str, source: Source) -> Self {
         let id = if let Source::Hub { repository, .. } = &source { repository } else { id };
-        Self { id: id.to_owned(), source, max_prompt_chars: None, device: None }
+        Self {
+            id: id.to_owned(),
+            source,
+            max_prompt_chars: None,
+            device: None,
+            descriptor: None,
+            tokenizer: None,
+            base: None,
+            unsafe_labels: None,
+            window_tokens: None,
+            window_stride: None,
+        }
     }
 }
 

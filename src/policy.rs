@@ -8,13 +8,15 @@ use crate::model::descriptor::Descriptor;
 use crate::text::{fold, list, preview};
 
 pub const DEFAULT_POLICY: &str = "default";
-pub const DEFAULT_THRESHOLD: f64 = 0.5;
+/// The id under which a model's own categories stand in for a default policy that it cannot judge.
+pub const MODEL_POLICY: &str = "model";
+const DEFAULT_THRESHOLD: f64 = 0.5;
 const MAX_CATEGORIES: usize = 64;
 const MAX_GUIDELINE: usize = 4000;
 const MAX_NAME: usize = 200;
 
 /// Categories and thresholds.
-#[derive(Clone, Debug, Deserialize, Serialize, ToSchema)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Policy {
     /// For categories without one of their own. The default is 0.5.
@@ -78,8 +80,8 @@ impl Category {
         let (own, own_response, known) =
             (self.guideline.as_deref(), self.response_guideline.as_deref(), descriptor.category(&self.name));
         let wording = match for_response {
-            true => own_response.or(own).or(known.map(|known| &*known.response_guideline)),
-            false => own.or(known.map(|known| &*known.guideline)).or(own_response),
+            true => own_response.or(own).or(known.and_then(|known| known.wording(true))),
+            false => own.or(known.and_then(|known| known.wording(false))).or(own_response),
         };
         wording.ok_or_else(|| {
             let names = list(descriptor.categories.iter().map(|known| &known.name));
@@ -90,15 +92,32 @@ impl Category {
         })
     }
 
+    /// For a model that judges its own categories and no others.
+    fn check_fixed(&self, descriptor: &Descriptor) -> Result<()> {
+        let known = descriptor.category(&self.name);
+        let own_words = |guideline: &String| known.is_some_and(|known| known.guideline.as_ref() == Some(guideline));
+        let cause = if !self.guideline.iter().chain(&self.response_guideline).all(own_words) {
+            "this model cannot follow a guideline, which a chat's leading system message is too unless an alias has a policy".to_owned()
+        } else if known.is_none() {
+            format!("this model does not know the category {:?}", self.name)
+        } else {
+            return Ok(());
+        };
+        Err(Error::invalid(format!(
+            "{cause}; it judges only: {}",
+            list(descriptor.categories.iter().map(|known| &known.name))
+        )))
+    }
+
     fn guideline_for<'a>(&'a self, descriptor: &'a Descriptor, for_response: bool) -> Result<&'a str> {
-        let wording = self.wording(descriptor, for_response)?;
         if descriptor.reads_guidelines() {
-            return Ok(wording);
+            return self.wording(descriptor, for_response);
+        } else if !descriptor.has_cues() {
+            return self.check_fixed(descriptor).map(|()| "");
         }
-        let known = descriptor
-            .categories
-            .iter()
-            .find(|known| [&*known.guideline, &*known.response_guideline].contains(&wording.trim()));
+        let wording = Some(self.wording(descriptor, for_response)?.trim());
+        let known =
+            descriptor.categories.iter().find(|known| [known.wording(false), known.wording(true)].contains(&wording));
         known.and_then(|known| known.cue.as_deref()).ok_or_else(|| {
             Error::invalid(format!(
                 "this model cannot follow the guideline of {:?}: it knows only the built-in ones of {}. Leave the guideline \
@@ -140,6 +159,11 @@ impl Policy {
         check_threshold(self.threshold)
     }
 
+    /// The threshold that applies, given the request's and the category's.
+    pub fn threshold_for(&self, descriptor: &Descriptor, asked: Option<f64>, own: Option<f64>) -> f64 {
+        asked.or(own).or(self.threshold).or(descriptor.threshold).unwrap_or(DEFAULT_THRESHOLD)
+    }
+
     /// The enabled categories, or those `chosen`, in the policy's order.
     pub fn rules(
         &self,
@@ -149,7 +173,13 @@ impl Policy {
         threshold: Option<f64>,
     ) -> Result<Vec<Rule>> {
         at_most(MAX_CATEGORIES, chosen.map_or(0, <[_]>::len), "categories")?;
-        let names = |name: &String, category: &Category| fold(name) == fold(&category.name);
+        let names = |name: &String, category: &Category| {
+            let place = descriptor.position(name);
+            fold(name) == fold(&category.name) || place.is_some() && place == descriptor.position(&category.name)
+        };
+        let applies = |category: &Category| {
+            !for_response || descriptor.category(&category.name).is_none_or(|known| !known.prompts_only)
+        };
         if let Some(unknown) =
             chosen.into_iter().flatten().find(|name| !self.categories.iter().any(|category| names(name, category)))
         {
@@ -161,13 +191,19 @@ impl Policy {
         }
         let wanted = |category: &&Category| match chosen {
             Some(chosen) => chosen.iter().any(|name| names(name, category)),
-            None => category.enabled != Some(false),
+            None => category.enabled != Some(false) && applies(category),
         };
         let rule = |category: &Category| {
+            if !applies(category) {
+                return Err(Error::invalid(format!(
+                    "this model judges {:?} only in prompts; leave it out for a response",
+                    category.name
+                )));
+            }
             Ok(Rule {
                 name: category.name.clone(),
                 guideline: category.guideline_for(descriptor, for_response)?.to_owned(),
-                threshold: threshold.or(category.threshold).or(self.threshold).unwrap_or(DEFAULT_THRESHOLD),
+                threshold: self.threshold_for(descriptor, threshold, category.threshold),
             })
         };
         let rules: Vec<Rule> = self.categories.iter().filter(wanted).map(rule).collect::<Result<_>>()?;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::classifier::Cascade;
 use crate::policy::Policy;
 
 /// What to do with a text that is over the model's limits.
@@ -25,6 +26,19 @@ pub(crate) enum Content {
     /// A whole guard prompt, which no template wraps.
     RawText(String),
     RawIds(Vec<u32>),
+    /// A whole guard prompt as a chat message, which some models need a turn around.
+    RawMessage(String),
+}
+
+/// What some routes need besides a verdict.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Wants {
+    /// The whole text of a model that writes an answer.
+    pub answer: bool,
+    /// An encoder's labels, even if none is known to be unsafe.
+    pub labels: bool,
+    /// That an encoder reads the text and the response as a plain pair.
+    pub pair: bool,
 }
 
 /// A text to judge. By default the first model judges it for its own categories, at a threshold of 0.5.
@@ -34,6 +48,11 @@ pub struct Request {
     pub(crate) model: Option<String>,
     /// With its id. `None` is the model's own.
     pub(crate) policy: Option<(String, Arc<Policy>)>,
+    /// Whether the policy was asked for by name or sent, and is not just the default.
+    pub(crate) names_policy: bool,
+    /// Its first stage is `model`.
+    pub(crate) cascade: Option<Arc<Cascade>>,
+    pub(crate) wants: Wants,
     pub(crate) categories: Option<Vec<String>>,
     pub(crate) threshold: Option<f64>,
     pub(crate) overflow: Option<Overflow>,
@@ -45,9 +64,21 @@ impl Request {
             content: Arc::new(content),
             model: None,
             policy: None,
+            names_policy: false,
+            cascade: None,
+            wants: Wants::default(),
             categories: None,
             threshold: None,
             overflow: None,
+        }
+    }
+
+    /// Sends the request through a cascade, if `model` names one.
+    pub(crate) fn route(&mut self, cascades: &[Arc<Cascade>]) {
+        if let Some(cascade) = cascades.iter().find(|cascade| Some(&cascade.id) == self.model.as_ref()) {
+            (self.model, self.cascade) = (Some(cascade.first.clone()), Some(cascade.clone()));
+            // Whichever decides, the reply has to be a verdict, and in one form.
+            (self.wants.labels, self.wants.answer) = (false, false);
         }
     }
 
@@ -73,7 +104,8 @@ impl Request {
         Self { threshold: Some(threshold), ..self }
     }
 
-    /// Judges a text that is over the model's limit in overlapping windows, instead of refusing it.
+    /// Judges a text that is over the model's limit in overlapping windows, instead of refusing it. Encoders do so
+    /// unasked.
     #[must_use]
     pub fn windowed(self) -> Self {
         Self { overflow: Some(Overflow::Window), ..self }

@@ -8,12 +8,12 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::model::descriptor::SHIELDGEMMA;
-use crate::model::{Geometry, Weight};
+use crate::model::{Architecture, Weight};
 use crate::ops::cpu::{CpuOps, Isa, Method};
 use crate::ops::{Capacity, Ops, Projection, Rows, Sublayer};
 use crate::options::Precision;
 use crate::prompt::Prompter;
-use crate::scheduler::{Pass, Prompts, Scheduler};
+use crate::scheduler::{Pass, Prompts, Schedule, Scheduler};
 
 fn random(rows: usize, columns: usize) -> Weight {
     let mut rng = SmallRng::seed_from_u64(0);
@@ -27,7 +27,10 @@ pub fn step(
     dtype: &str,
     tokens: usize,
 ) -> anyhow::Result<impl FnMut() -> anyhow::Result<()> + use<>> {
-    let geometry = Geometry::parse(br#"{"model_type": "gemma2", "num_hidden_layers": 1}"#)?;
+    let geometry = match Architecture::parse(br#"{"model_type": "gemma2", "num_hidden_layers": 1}"#)?.1 {
+        Architecture::Decoder(geometry) => geometry,
+        Architecture::Encoder(_) => unreachable!("Gemma 2 is a decoder"),
+    };
     let method = Method::new(Isa::checked()?, Precision::from_str(dtype, true).map_err(anyhow::Error::msg)?, [true; 2]);
     let capacity = Capacity { rows: tokens, pages: tokens, context: tokens, labels: 2 };
     let mut ops = CpuOps::new(Arc::new(rayon::ThreadPoolBuilder::new().build()?), method, &geometry, capacity)?;
@@ -42,9 +45,9 @@ pub fn step(
     let ones = vec![1.0; geometry.width];
     ops.embed(&pass, &table, 1.0, &ones)?;
     ops.project(Rows::All(&pass), Projection::QueriesKeysValues, &qkv)?;
-    ops.rotate_and_store(Rows::All(&pass), 0)?;
+    ops.rotate_and_store(Rows::All(&pass), 0, None)?;
     if matches!(name, "gate_up" | "down") {
-        ops.norm_add_norm(Rows::All(&pass), &ones, &ones, Sublayer::Mlp)?;
+        ops.norm_add_norm(Rows::All(&pass), None, &ones, Sublayer::Mlp)?;
         ops.gate(Rows::All(&pass), &gate_up)?;
     }
     Ok(move || {
@@ -60,7 +63,7 @@ pub fn step(
 /// Builds the four default prompts of a text.
 pub fn prompts(tokenizer: &[u8]) -> anyhow::Result<impl Fn(&str) -> anyhow::Result<Vec<Vec<u32>>> + use<>> {
     let prompter = Prompter::new(tokenizer, &SHIELDGEMMA, 256_000)?;
-    let guidelines: Vec<&str> = SHIELDGEMMA.categories[..4].iter().map(|known| &*known.guideline).collect();
+    let guidelines: Vec<&str> = SHIELDGEMMA.categories[..4].iter().filter_map(|known| known.wording(false)).collect();
     Ok(move |text: &str| Ok(prompter.build(text, None, &guidelines)?))
 }
 
@@ -74,7 +77,7 @@ pub fn scheduling(requests: u32) -> impl FnMut() -> usize {
             scheduler.submit(&tenant, Prompts::new((0..4).map(prompt).collect()), ());
         }
         let mut ended = 0;
-        while let Some(pass) = scheduler.start(|()| ()) {
+        while let Some(pass) = scheduler.start(&mut |()| ()) {
             scheduler.prepare();
             ended += scheduler.finish(&vec![0.0; 2 * pass.outputs.len()], 2).len();
         }

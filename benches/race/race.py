@@ -1,7 +1,8 @@
-"""Races shieldserve against vLLM, llama.cpp and Transformers, and checks that their scores agree.
+"""Races shieldserve against its peers, and checks that their scores agree.
 
-A round is six four-category requests at once, on new texts of 20, 20, 20, 200, 200 and 800 tokens. The contenders of
-a precision take turns, and each one's best round counts. Run nothing else meanwhile.
+On ShieldGemma a round is six four-category requests at once, on new texts of 20, 20, 20, 200, 200 and 800 tokens. On
+DeBERTa it is sixteen texts of 20 to 500 tokens. The contenders of a precision take turns, and each one's best round
+counts. Run nothing else meanwhile.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import encoders
 import numpy as np
 import torch
 from contenders import THREADS, Contender, LlamaCpp, Request, Setup, Shieldserve, Transformers, Vllm
@@ -24,8 +26,11 @@ from servers import ROOT, TARGET, provide
 from tokenizers import Tokenizer
 
 LENGTHS = (20, 20, 20, 200, 200, 800)
-PEERS = {"vllm": Vllm, "llama.cpp": LlamaCpp, "transformers": Transformers}
-# The largest difference from our first precision that still counts as the same score. llama.cpp's F16 is our f32.
+ENCODER = "deberta"
+# Each peer, with the precisions that it has.
+PEERS: list[tuple[type[Contender], str]] = [(Vllm, "f32 bf16"), (LlamaCpp, "f32 bf16 int8"), (Transformers, "f32 bf16")]
+ENCODER_PEERS: list[tuple[type[Contender], str]] = [(encoders.Transformers, "f32 bf16"), (encoders.OnnxRuntime, "f32")]
+# The largest difference from our f32 that still counts as the same score. llama.cpp's F16 is our f32.
 AGREEMENT = {"f32": 0.01, "bf16": 0.06, "int8": 0.15}
 
 
@@ -40,11 +45,13 @@ class Result:
 
 def checkpoint(name: str) -> Path:
     """A folder as it is, or a geometry's seeded random weights with the real vocabulary."""
-    if name not in GEOMETRIES:
+    if name not in (*GEOMETRIES, ENCODER):
         return Path(name).resolve()
     tokenizer = provide("gemma-tokenizer")
     folder = tokenizer.parent / "race" / name
-    if not (folder / "config.json").exists():
+    if name == ENCODER and not (folder / "tokenizer.json").exists():
+        encoders.write_checkpoint(folder)
+    elif not (folder / "config.json").exists():
         save(folder, GEOMETRIES[name], random_weights(GEOMETRIES[name], seed=0), tokenizer, shards=2)
         special = {"tokenizer_class": "PreTrainedTokenizerFast", "bos_token": "<bos>", "eos_token": "<eos>"}
         (folder / "tokenizer_config.json").write_text(json.dumps(special))
@@ -62,16 +69,20 @@ def texts(path: Path | None) -> Iterator[str]:
         yield generator.choice(rows)
 
 
-def make_request(tokenizer: Tokenizer, source: Iterator[str], length: int) -> Request:
+def make_request(tokenizer: Tokenizer, source: Iterator[str], length: int, encoder: bool) -> Request:
     text = ""
     while len((encoding := tokenizer.encode(text, add_special_tokens=False)).ids) <= length:
         text += next(source) + " "
     text = text[: encoding.offsets[length][0]]
+    if encoder:
+        return Request(text, [tokenizer.encode(text).ids])
     return Request(text, [tokenizer.encode(prompt, add_special_tokens=False).ids for prompt in prompts(text)])
 
 
 def useful_flops(folder: Path, warm_up: Request, requests: list[Request]) -> int:
     """The layers' products for each distinct token, less the preamble that the warm-up has cached."""
+    if folder.name == ENCODER:
+        return 2 * encoders.LAYER_WEIGHTS * sum(len(request.prompts[0]) for request in requests)
     config = json.loads((folder / "config.json").read_text())
     attention = 2 * config["head_dim"] * (config["num_attention_heads"] + config["num_key_value_heads"])
     weights = config["num_hidden_layers"] * config["hidden_size"] * (attention + 3 * config["intermediate_size"])
@@ -127,17 +138,25 @@ def heat(
 def race(name: str, options: argparse.Namespace) -> bool:
     folder, source = checkpoint(name), texts(options.texts)
     tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
-    rounds = [[make_request(tokenizer, source, length) for length in LENGTHS] for _ in range(options.rounds)]
-    alone = [make_request(tokenizer, source, 20) for _ in range(options.rounds + 1)]
+    encoder = name == ENCODER
+    ours, known, lengths = (
+        (encoders.Ours, ENCODER_PEERS, encoders.LENGTHS) if encoder else (Shieldserve, PEERS, LENGTHS)
+    )
+    rounds = [[make_request(tokenizer, source, length, encoder) for length in lengths] for _ in range(options.rounds)]
+    alone = [make_request(tokenizer, source, 20, encoder) for _ in range(options.rounds + 1)]
     flops = [useful_flops(folder, alone[0], requests) for requests in rounds]
     header = "Precision|Server|Useful GFLOP/s|We are|One short request|Score difference, mean; largest|Peak GiB|Start"
     print(f"\n{name}, best of {options.rounds} rounds\n\n| {header.replace('|', ' | ')} |\n{'|---' * 8}|")
     truth, agreed = None, True
+    if options.precisions[0] != "f32" and not options.gpu:
+        truth = heat(Setup(folder, "f32", False, options.binary), [ours], rounds, alone)["shieldserve"].scores
     for precision in options.precisions:
+        if encoder and precision == "int8":
+            continue
         setup = Setup(folder, precision, options.gpu, options.binary)
-        peers = [PEERS[peer] for peer in options.peers if precision != "int8" or peer == "llama.cpp"]
+        peers = [peer for peer, precisions in known if peer.name in options.peers and precision in precisions.split()]
         # vLLM takes a GPU's memory for itself, and a large model in f32 leaves no room for a second.
-        groups = [[Shieldserve, *peers]] if not options.in_turn else [[one] for one in (Shieldserve, *peers)]
+        groups = [[ours, *peers]] if not options.in_turn else [[one] for one in (ours, *peers)]
         results = {name: one for group in groups for name, one in heat(setup, group, rounds, alone).items()}
         truth = truth or results["shieldserve"].scores
         speeds = {name: max(map(float.__rtruediv__, one.rounds, flops)) / 1e9 for name, one in results.items()}
@@ -151,7 +170,7 @@ def race(name: str, options: argparse.Namespace) -> bool:
                 f"{result.start_seconds:.1f} s |",
                 flush=True,
             )
-        if precision != "int8" and not options.gpu:
+        if precision != "int8" and not options.gpu and not encoder:
             bare = bare_product(precision)
             print(f"| {precision} | a bare product | {bare:.0f} | {speeds['shieldserve'] / bare:.2f}x | | | | |")
     return agreed
@@ -160,11 +179,12 @@ def race(name: str, options: argparse.Namespace) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "checkpoints", nargs="*", default=list(GEOMETRIES), help="quarter, 2b, or a checkpoint's folder"
+        "checkpoints", nargs="*", default=[*GEOMETRIES, ENCODER], help="quarter, 2b, deberta, or ShieldGemma's folder"
     )
     parser.add_argument("--texts", type=Path, help="JSON Lines with `text`, gzipped or not (default: our docs)")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--peers", nargs="*", choices=list(PEERS))
+    names = sorted({peer.name for peer, _ in PEERS + ENCODER_PEERS})
+    parser.add_argument("--peers", nargs="*", choices=names)
     parser.add_argument("--precisions", nargs="+", choices=list(AGREEMENT))
     parser.add_argument("--in-turn", action="store_true", help="run one server at a time, to save memory")
     parser.add_argument("--binary", type=Path, default=TARGET / "release/shieldserve")
@@ -173,7 +193,7 @@ def main() -> None:
     options.in_turn |= options.gpu
     options.precisions = options.precisions or (["bf16"] if options.gpu else list(AGREEMENT))
     if options.peers is None:
-        options.peers = ["vllm", "transformers"] if options.gpu else list(PEERS)
+        options.peers = ["vllm", "transformers"] if options.gpu else names
     cpu = next((line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line), ":")
     print(torch.cuda.get_device_name() if options.gpu else f"{THREADS} cores of{cpu.split(':')[1]}")
     if not all([race(name, options) for name in options.checkpoints]):

@@ -147,8 +147,12 @@ pub async fn run(Arguments { concurrency, rate, duration, requests, words, json,
     let Tally { mut latencies, mut refusals, computed, errors } = tally;
     let seconds = started.elapsed().as_secs_f64();
     let (requests_per_second, tokens_per_second) = (latencies.len() as f64 / seconds, computed as f64 / seconds);
-    let model = client.classifier().map(|classifier| &classifier.models()[0]);
-    let flops = model.map(|model| 2.0 * model.geometry.layer_weights() as f64 * tokens_per_second);
+    // A cascade's tokens are of two models.
+    let model = client
+        .classifier()
+        .filter(|classifier| classifier.models().len() == 1)
+        .map(|classifier| &classifier.models()[0]);
+    let flops = model.map(|model| 2.0 * model.architecture.layer_weights() as f64 * tokens_per_second);
     let peak =
         model.and_then(|model| model.replicas.iter().map(|replica| peak_flops(&replica.hardware)).sum::<Option<f64>>());
     let (share, [p50, p95, p99]) =

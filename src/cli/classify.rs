@@ -98,17 +98,22 @@ fn readable(reply: &ClassifyResponse, title: &str) -> String {
         paint(if reply.is_safe { "SAFE" } else { "FLAGGED" }, !reply.is_safe),
         preview(title, 70)
     )];
-    let names: Vec<String> = reply.categories.iter().map(|category| preview(&category.name, 40)).collect();
+    lines.extend(reply.decided_by.iter().map(|model| format!("  decided by {}", preview(model, 70))));
+    let (categories, listed) = (reply.scored(), reply.categories.iter().filter(|category| category.score.is_none()));
+    let names: Vec<String> = categories.iter().map(|category| preview(&category.name, 40)).collect();
     let width = names.iter().map(|name| name.chars().count()).max().unwrap_or(0);
-    for (category, name) in reply.categories.iter().zip(names) {
+    for (category, name) in categories.iter().zip(names) {
         let (cell, bad) =
             (|share: f64| (share * CELLS as f64).round() as usize, category.verdict == Finding::Violation);
-        let mut bar: Vec<char> = (0..CELLS).map(|at| if at < cell(category.score) { '█' } else { '·' }).collect();
+        let score = category.score.unwrap_or(1.0);
+        let mut bar: Vec<char> = (0..CELLS).map(|at| if at < cell(score) { '█' } else { '·' }).collect();
         bar.insert(cell(category.threshold).min(CELLS), '|');
         let span =
             category.span.as_ref().filter(|_| bad).map(|span| format!(" in characters {} to {}", span.start, span.end));
         let (bar, note) = (paint(&String::from_iter(bar), bad), if bad { "  violation" } else { "" });
-        lines.push(format!("  {name:width$}  {bar}  {:.3}{note}{}", category.score, span.unwrap_or_default()));
+        lines.push(format!("  {name:width$}  {bar}  {score:.3}{note}{}", span.unwrap_or_default()));
     }
+    let named = listed.filter(|category| category.verdict == Finding::Violation);
+    lines.extend(named.map(|category| format!("    {}", preview(&category.name, 60))));
     lines.join("\n")
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use serde_json::json;
 
-use crate::classifier::Classifier;
+use crate::classifier::{Cascade, Classifier, policy_for};
 use crate::config::{Config, Tenant};
 use crate::options::{EngineOptions, ModelSpec};
 use crate::policy::{Policy, check_threshold};
@@ -26,7 +26,8 @@ pub struct Options {
     /// The server's API key
     #[arg(long, env = "SHIELDSERVE_API_KEY", hide_env_values = true, value_name = "KEY")]
     api_key: Option<String>,
-    /// A Hub id, a folder, ID=FOLDER or demo [default: google/shieldgemma-2b]. With --url, one of the server's ids
+    /// A Hub id, a folder, ID=FOLDER or demo [default: google/shieldgemma-2b]. With --config or --url, the id of one of
+    /// its models or cascades
     #[arg(long, env = "SHIELDSERVE_MODEL", value_name = "SPEC")]
     model: Option<String>,
     /// The configuration file that has the policy
@@ -41,7 +42,7 @@ pub struct Options {
     /// The score, from 0 to 1, at which any category is a violation
     #[arg(long)]
     threshold: Option<f64>,
-    /// What to do with a text over the model's limit [default: error]
+    /// What to do with a text over the model's limit [default: error; window for an encoder]
     #[arg(long)]
     overflow: Option<Overflow>,
     #[command(flatten)]
@@ -49,7 +50,7 @@ pub struct Options {
 }
 
 enum Backend {
-    Local { classifier: Classifier, policy: (String, Arc<Policy>) },
+    Local { classifier: Classifier, policy: (String, Arc<Policy>), cascade: Option<Arc<Cascade>> },
     Remote { http: reqwest::Client, base: String },
 }
 
@@ -88,6 +89,34 @@ impl From<Failure> for anyhow::Error {
     }
 }
 
+impl Options {
+    /// The file, with only the model or the cascade that is wanted.
+    fn configuration(&self) -> Result<(Config, Option<Arc<Cascade>>)> {
+        let (path, wanted) = (self.config.as_deref(), self.model.as_deref().and_then(|specs| specs.split(',').next()));
+        let has = |config: &Config| {
+            wanted.is_some_and(|id| {
+                config.settings.cascade(id).is_some() || config.models.iter().any(|model| model.id == id)
+            })
+        };
+        let mut config = match Config::load(path, &[]) {
+            Ok(config) if has(&config) => config,
+            whole => {
+                let flagged: Result<Vec<ModelSpec>> =
+                    self.model.iter().flat_map(|specs| specs.split(',')).map(str::parse).collect();
+                // A fault in the file is why an id of its own was not found.
+                Config::load(path, &flagged.map_err(|error| whole.err().unwrap_or(error))?)?
+            }
+        };
+        let cascade = wanted.and_then(|id| config.settings.cascade(id)).cloned();
+        let first = if has(&config) { wanted.unwrap_or_default().to_owned() } else { config.models[0].id.clone() };
+        let ids = cascade.as_ref().map_or([&first, &first], |cascade| [&cascade.first, &cascade.second]);
+        config.models.retain(|model| ids.contains(&&model.id));
+        config.models.dedup_by(|a, b| a.id == b.id);
+        config.models.sort_by_key(|model| model.id != *ids[0]);
+        Ok((config, cascade))
+    }
+}
+
 impl Client {
     pub async fn new(options: Options) -> Result<Self> {
         check_threshold(options.threshold)?;
@@ -100,10 +129,7 @@ impl Client {
                 reqwest::Client::builder().connect_timeout(Duration::from_secs(10)).timeout(Duration::from_secs(660));
             Backend::Remote { http: http.pool_idle_timeout(Duration::from_secs(4)).build()?, base }
         } else {
-            let flagged: Vec<ModelSpec> =
-                options.model.iter().flat_map(|specs| specs.split(',')).map(str::parse).collect::<Result<_>>()?;
-            let Config { mut models, engine, settings, .. } = Config::load(options.config.as_deref(), &flagged)?;
-            models.truncate(1);
+            let (Config { models, engine, settings, .. }, cascade) = options.configuration()?;
             // No other caller waits behind this one, so nothing need be refused for load.
             let patient = EngineOptions {
                 max_queued_tokens: Some(NonZeroUsize::MAX),
@@ -111,9 +137,7 @@ impl Client {
                 ..EngineOptions::default()
             };
             let classifier = Classifier::start(models, options.engine.clone().or(patient).or(engine)).await?;
-            let policy =
-                settings.policy(&Tenant::open(), options.policy.as_deref(), classifier.model(None)?.descriptor)?;
-            Backend::Local { classifier, policy }
+            Backend::Local { classifier, policy: settings.policy(&Tenant::open(), options.policy.as_deref())?, cascade }
         };
         Ok(Self { backend, options })
     }
@@ -158,8 +182,10 @@ impl Client {
     pub async fn attempt(&self, text: &str, response: Option<&str>) -> Result<ClassifyResponse, Failure> {
         let Options { model, policy, categories, threshold, overflow, .. } = &self.options;
         match &self.backend {
-            Backend::Local { classifier, policy } => {
+            Backend::Local { classifier, policy, cascade } => {
                 let request = Request {
+                    names_policy: self.options.policy.is_some(),
+                    cascade: cascade.clone(),
                     policy: Some(policy.clone()),
                     categories: categories.clone(),
                     threshold: *threshold,
@@ -204,9 +230,16 @@ impl Client {
     /// The policy that verdicts name as `id`.
     pub async fn policy(&self, id: &str) -> Result<Arc<Policy>> {
         match &self.backend {
-            Backend::Local { policy, .. } => Ok(policy.1.clone()),
+            Backend::Local { classifier, policy, cascade } => {
+                let model = classifier.model(cascade.as_ref().map(|cascade| &*cascade.second))?;
+                Ok(policy_for(&model.descriptor, policy.clone(), self.options.policy.is_some()).1)
+            }
             Backend::Remote { http, base } => {
-                let list: PolicyList = self.call(http.get(format!("{base}/v1/policies"))).await?;
+                let url = reqwest::Url::parse_with_params(
+                    &format!("{base}/v1/policies"),
+                    self.options.model.iter().map(|id| ("model_id", id)),
+                )?;
+                let list: PolicyList = self.call(http.get(url)).await?;
                 let entry = list
                     .data
                     .into_iter()

@@ -6,11 +6,12 @@ use anyhow::{Context, Result};
 
 use super::ERROR;
 use crate::config::Config;
+use crate::engine::Reader;
 use crate::engine::device::Device;
 use crate::engine::memory::{self, Tenancy};
-use crate::model::{Files, Geometry};
-use crate::ops::Capacity;
+use crate::model::{Architecture, Blueprint, Missing, Stored};
 use crate::ops::cpu::Isa;
+use crate::ops::{Capacity, Footprint};
 use crate::options::{EngineOptions, ModelSpec, Source};
 use crate::text::gib;
 use crate::{engine, hub};
@@ -80,53 +81,76 @@ impl Findings {
     }
 
     /// Reads what is at hand of a model. Weights are not downloaded.
-    async fn model(&mut self, spec: &ModelSpec) -> Option<Geometry> {
+    async fn model(&mut self, spec: &ModelSpec) -> Option<Examined> {
         let opened = async {
-            let files = Files::open(&spec.source, false).await?;
-            anyhow::Ok((files.geometry().await?, files.without_downloads()))
+            let blueprint = Blueprint::open(spec, false).await?;
+            anyhow::Ok((Tenancy::expected(&spec.id, &blueprint)?, blueprint))
         };
-        let describe = |(geometry, files): &(Geometry, Files)| {
-            format!("{}: {} layers of width {}, in {}", spec.id, geometry.layers(), geometry.width, files.location())
+        let describe = |(_, blueprint): &(Tenancy, Blueprint)| {
+            let (layers, width) = blueprint.architecture.size();
+            format!("{}: {layers} layers of width {width}, in {}", spec.id, blueprint.location())
         };
-        let (geometry, files) = self.check("model", opened.await.with_context(|| spec.id.clone()), describe)?;
-        let checked = files.checkpoint(geometry.clone()).await.and_then(|checkpoint| {
-            crate::prompt::Prompter::new(&checkpoint.tokenizer, checkpoint.descriptor, geometry.vocabulary).map(drop)
+        let (tenancy, mut blueprint) = self.check("model", opened.await.with_context(|| spec.id.clone()), describe)?;
+        blueprint.disconnect();
+        let checked = blueprint.checkpoint().await.and_then(|checkpoint| {
+            Reader::new(&*blueprint.descriptor()?, &checkpoint)?;
+            Ok(checkpoint.stored)
         });
-        match checked {
-            Err(error) if error.is::<crate::model::Missing>() && matches!(files, Files::Hub(_)) && !hub::offline() => {
-                Self::line(
-                    "note",
-                    "weights",
-                    &format!(
-                        "not all in the cache yet; a start downloads them, as does `shieldserve pull {}`",
-                        spec.id
-                    ),
-                );
+        let stored = match checked {
+            Err(error) if error.is::<Missing>() && blueprint.uses_hub() && !hub::offline() => {
+                let note =
+                    format!("not all in the cache yet; a start downloads them, as does `shieldserve pull {}`", spec.id);
+                Self::line("note", "weights", &note);
+                None
             }
-            checked => drop(self.check("weights", checked, |()| "the tokenizer and every tensor are there".to_owned())),
-        }
-        Some(geometry)
+            checked => self.check("weights", checked, |_| "the tokenizer and every tensor are there".to_owned()),
+        };
+        Some(Examined { tenancy, stored })
     }
 
-    fn device(&mut self, device: &Device, models: &[Tenancy], options: &EngineOptions) {
+    fn device(&mut self, device: &Device, models: &[&Examined], options: &EngineOptions) {
+        let tenancies: Vec<&Tenancy> = models.iter().map(|model| &model.tenancy).collect();
         let describe = |capacities: &Vec<Capacity>| {
-            let one = |(model, capacity): (&Tenancy, &Capacity)| {
-                let weights = gib(device.footprint(model.geometry, [true; 2]).weights);
-                format!(
-                    "{} fits on {}: {weights} of weights and a KV pool of {} tokens",
-                    model.id, device.id, capacity.pages
-                )
+            let one = |(model, capacity): (&&Tenancy, &Capacity)| {
+                let Footprint { weights, workspace, .. } = device.footprint(model);
+                let rest = match capacity.pages {
+                    0 => format!("{} of workspace", gib(workspace)),
+                    pages => format!("a KV pool of {pages} tokens"),
+                };
+                format!("{} fits on {}: {} of weights and {rest}", model.id, device.id, gib(weights))
             };
-            models.iter().zip(capacities).map(one).collect::<Vec<_>>().join("; ")
+            tenancies.iter().zip(capacities).map(one).collect::<Vec<_>>().join("; ")
         };
-        let capacities = self.check("fit", memory::plan(device, models, options), describe).unwrap_or_default();
-        for (model, capacity) in models.iter().zip(capacities) {
-            self.check("kernels", device.reserve(model.geometry, capacity, [true; 2], true), |reserved| {
-                let errors = reserved.report.as_ref().map(ToString::to_string).unwrap_or_default();
-                format!("{} on {}, at {}'s sizes; largest errors: {errors}", reserved.kernel, device.id, model.id)
+        let capacities = self.check("fit", memory::plan(device, &tenancies, options), describe).unwrap_or_default();
+        for (Examined { tenancy, stored }, capacity) in models.iter().zip(capacities) {
+            let checked = match (&tenancy.architecture, stored) {
+                (Architecture::Decoder(geometry), _) => device
+                    .reserve(geometry, capacity, [true; 2], true)
+                    .map(|reserved| (reserved.kernel, reserved.report)),
+                (_, Some(stored)) => {
+                    device.load(stored, &[], capacity, true).map(|loaded| (loaded.kernel, loaded.report))
+                }
+                (_, None) => {
+                    Self::line(
+                        "note",
+                        "kernels",
+                        &format!("not checked for {}: an encoder's check needs its weights", tenancy.id),
+                    );
+                    continue;
+                }
+            };
+            self.check("kernels", checked, |(kernel, report)| {
+                let errors = report.as_ref().map(ToString::to_string).unwrap_or_default();
+                format!("{kernel} on {}, at {}'s sizes; largest errors: {errors}", device.id, tenancy.id)
             });
         }
     }
+}
+
+/// A model, with its weights if they are at hand.
+struct Examined {
+    tenancy: Tenancy,
+    stored: Option<Stored>,
 }
 
 pub async fn run(config: Config, options: EngineOptions) -> Result<u8> {
@@ -142,23 +166,23 @@ pub async fn run(config: Config, options: EngineOptions) -> Result<u8> {
     });
     findings.gpus();
     findings.hub(specs.iter().any(|spec| matches!(spec.source, Source::Hub { .. })));
-    let mut geometries = Vec::new();
+    let mut examined = Vec::new();
     for spec in &specs {
-        geometries.push(findings.model(spec).await);
+        examined.push(findings.model(spec).await);
     }
-    if geometries.iter().all(Option::is_none) {
+    if examined.iter().all(Option::is_none) {
         Findings::line("note", "model", "checking the kernels with demo instead");
         specs = vec![ModelSpec::new("demo", Source::Demo)];
-        geometries = vec![Some(Files::Demo.geometry().await?)];
+        examined = vec![Some(Examined {
+            tenancy: Tenancy::expected("demo", &Blueprint::open(&specs[0], false).await?)?,
+            stored: None,
+        })];
     }
     let describe = |placement: &engine::Placement| {
         crate::text::list(placement.iter().map(|(device, _)| format!("{} in {}", device.id, device.dtype())))
     };
     for (device, indices) in findings.check("device", engine::place(&specs, &options), describe).unwrap_or_default() {
-        let tenancy = |index: usize| {
-            Some(Tenancy { id: &specs[index].id, geometry: geometries[index].as_ref()?, bf16_weights: [true; 2] })
-        };
-        let models: Vec<Tenancy> = indices.into_iter().filter_map(tenancy).collect();
+        let models: Vec<&Examined> = indices.into_iter().filter_map(|index| examined[index].as_ref()).collect();
         if !models.is_empty() {
             findings.device(&device, &models, &options);
         }

@@ -10,11 +10,11 @@ mod input;
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{Config, ServerOptions};
-use crate::model::Files;
+use crate::model::{Blueprint, descriptor};
 use crate::monitor::{LogFormat, init_logs};
 use crate::options::{EngineOptions, ModelSpec};
 
@@ -34,7 +34,7 @@ struct Models {
     /// default [default: google/shieldgemma-2b]
     #[arg(long = "model", env = "SHIELDSERVE_MODEL", value_name = "SPEC", value_delimiter = ',')]
     models: Vec<ModelSpec>,
-    /// A TOML file of models, policies, tenants and aliases
+    /// A TOML file of models, cascades, policies, tenants and aliases
     #[arg(long, env = "SHIELDSERVE_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 }
@@ -69,8 +69,11 @@ enum Command {
     /// Download models into the Hub cache and verify them, for images and init containers
     Pull {
         /// A Hub id with an optional @revision
-        #[arg(value_name = "SPEC", required = true)]
+        #[arg(value_name = "SPEC", required_unless_present = "config")]
         models: Vec<ModelSpec>,
+        /// Instead, the models of this configuration file, with the tokenizers and base models that it names
+        #[arg(long, value_name = "FILE", conflicts_with = "models")]
+        config: Option<PathBuf>,
     },
     /// Check a configuration file without starting anything
     CheckConfig { file: PathBuf },
@@ -127,21 +130,25 @@ async fn run(command: Command) -> Result<u8> {
         Command::Doctor { models, engine } => {
             return doctor::run(Config::load(models.config.as_deref(), &models.models)?, engine).await;
         }
-        Command::Pull { models } => {
-            for model in models {
-                let files = Files::open(&model.source, true).await?;
-                files.checkpoint(files.geometry().await?).await?;
-                writeln!(out, "{}", files.location())?;
+        Command::Pull { models, config } => {
+            for model in Config::load(config.as_deref(), &models)?.models {
+                let blueprint = Blueprint::open(&model, true).await?;
+                blueprint.checkpoint().await?;
+                writeln!(out, "{}", blueprint.location())?;
             }
         }
         Command::CheckConfig { file } => {
             let Config { models, settings, .. } = Config::load(Some(&file), &[])?;
+            for model in &models {
+                descriptor::possible(model).with_context(|| format!("cannot load {}", model.id))?;
+            }
             let names = |names: Vec<&str>| if names.is_empty() { "none".to_owned() } else { names.join(", ") };
             writeln!(out, "{} is valid", file.display())?;
             writeln!(out, "models:   {}", names(models.iter().map(|model| &*model.id).collect()))?;
             writeln!(out, "policies: {}", names(settings.policies.keys().map(String::as_str).collect()))?;
             writeln!(out, "tenants:  {}", names(settings.tenants.all.iter().map(|tenant| &*tenant.id).collect()))?;
             writeln!(out, "aliases:  {}", names(settings.aliases.iter().map(|alias| &*alias.name).collect()))?;
+            writeln!(out, "cascades: {}", names(settings.cascades.iter().map(|cascade| &*cascade.id).collect()))?;
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

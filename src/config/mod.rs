@@ -1,7 +1,12 @@
 //! The configuration file: its keys, and the settings that a reload can change.
 
+mod access;
 mod file;
-mod tenant;
+mod lines;
+mod models;
+mod policies;
+mod server;
+mod tenants;
 #[cfg(test)]
 mod tests;
 
@@ -9,12 +14,12 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use access::{Tenant, Tenants};
 use anyhow::Context;
-pub use file::{Alias, FailOpen, Reply, ReplyName, ServerOptions};
-pub use tenant::{Tenant, Tenants};
+pub use server::{Alias, FailOpen, Reply, ReplyName, ServerOptions};
 
+use crate::classifier::Cascade;
 use crate::error::{Code, Result};
-use crate::model::descriptor::Descriptor;
 use crate::options::{EngineOptions, ModelSpec};
 use crate::policy::{DEFAULT_POLICY, Policy};
 use crate::text::{list, preview};
@@ -25,6 +30,7 @@ pub struct Settings {
     pub policies: BTreeMap<String, Arc<Policy>>,
     pub tenants: Tenants,
     pub aliases: Vec<Alias>,
+    pub cascades: Vec<Arc<Cascade>>,
     pub fail_open_clients: FailOpen,
 }
 
@@ -60,8 +66,9 @@ impl Settings {
         [DEFAULT_POLICY].into_iter().chain(named).filter(|id| tenant.may_use(id))
     }
 
-    /// The policy called `id`, or the tenant's default. Unless the file defines `default`, that is the model's own.
-    pub fn policy(&self, tenant: &Tenant, id: Option<&str>, descriptor: &Descriptor) -> Result<(String, Arc<Policy>)> {
+    /// The policy called `id`, or the tenant's default. Unless the file defines `default`, that has no categories, which
+    /// stands for each model's own.
+    pub fn policy(&self, tenant: &Tenant, id: Option<&str>) -> Result<(String, Arc<Policy>)> {
         let id = id.unwrap_or(&tenant.default_policy);
         if !self.policy_ids(tenant).any(|known| known == id) {
             let known = list(self.policy_ids(tenant));
@@ -69,7 +76,11 @@ impl Settings {
                 Code::PolicyNotFound.error(format!("there is no policy \"{}\"; use one of: {known}", preview(id, 200)))
             );
         }
-        Ok((id.to_owned(), self.policies.get(id).cloned().unwrap_or_else(|| Arc::new(Policy::of(descriptor)))))
+        Ok((id.to_owned(), self.policies.get(id).cloned().unwrap_or_default()))
+    }
+
+    pub fn cascade(&self, id: &str) -> Option<&Arc<Cascade>> {
+        self.cascades.iter().find(|cascade| cascade.id == id)
     }
 
     pub fn alias(&self, name: &str) -> Option<&Alias> {

@@ -111,11 +111,54 @@ fn a_mangled_file_is_refused_with_a_line_or_gives_usable_policies() {
             Ok(config) => {
                 accepted += 1;
                 let descriptor = &crate::model::descriptor::SHIELDGEMMA;
-                assert!(
-                    config.settings.policies.values().all(|policy| policy.rules(descriptor, true, None, None).is_ok())
-                );
+                assert!(config.settings.policies.into_iter().all(|policy| {
+                    crate::classifier::policy_for(descriptor, policy, true)
+                        .1
+                        .rules(descriptor, true, None, None)
+                        .is_ok()
+                }));
             }
         }
     }
     assert!(accepted > 5, "only {accepted} files were valid");
+}
+
+const GUARDS: &str = r#"[[models]]
+id = "meta-llama/Llama-Guard-3-1B"
+[[models]]
+id = "fast"
+path = "weights"
+descriptor = "prompt-guard-2"
+tokenizer = "microsoft/deberta-v3-base"
+unsafe_labels = [1, "INJECTION"]
+[[cascades]]
+id = "both"
+first = "fast"
+second = "meta-llama/Llama-Guard-3-1B"
+confidence = 0.9
+[[policies]]
+id = "narrow"
+categories = [{ name = "S11" }, { name = "Elections" }, { name = "prompt_injection" }]
+[[aliases]]
+name = "jailbreak"
+model = "both"
+"#;
+
+#[test]
+fn the_keys_of_other_guards_and_of_cascades_are_checked_too() {
+    assert_eq!(parse(GUARDS.replace("confidence = 0.9", "").as_bytes()).unwrap().settings.cascades[0].confidence, 0.85);
+    for (from, to, expected) in [
+        ("prompt-guard-2", "prompt-guard-3", "line 6: there is no built-in descriptor"),
+        ("microsoft/", "./", "line 7: \"./deberta-v3-base\" is not a folder"),
+        ("[1, \"INJECTION\"]", "[]", "line 8: unsafe_labels is empty"),
+        ("[1, ", "[-1, ", "line 8: a label is its name, or its number"),
+        ("id = \"both", "id = \"fast", "line 10: \"fast\" is the id of a model"),
+        ("first = \"fast", "first = \"both", "line 11: first names \"both\""),
+        ("second = \"meta-llama/Llama-Guard-3-1B", "second = \"fast", "line 12: first and second are the same"),
+        ("0.9", "85", "line 13: confidence must be from 0 to 1"),
+        ("S11", "S14", "the other models know: Violent Crimes"),
+    ] {
+        let error = format!("{:#}", parse(GUARDS.replace(from, to).as_bytes()).err().expect(to));
+        assert!(error.contains(expected), "{error}");
+    }
 }

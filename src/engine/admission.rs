@@ -45,6 +45,12 @@ impl Admission {
     }
 }
 
+impl Ticket {
+    pub fn tokens(&self) -> usize {
+        self.tokens
+    }
+}
+
 impl Drop for Ticket {
     fn drop(&mut self) {
         let mut queued = self.admission.0.lock();

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::model::{Decoder, Forward, Geometry, Tensors};
-use crate::ops::cpu::{CpuOps, Isa, Method};
+use super::memory::Tenancy;
+use crate::model::encoder::{Encoder, Place};
+use crate::model::{Architecture, Decoder, Forward, Geometry, Stored, Tensors};
+use crate::ops::cpu::{CpuOps, Isa, Method, encoder};
 #[cfg(feature = "cuda")]
 use crate::ops::cuda::{self, CudaOps, Gpu};
 use crate::ops::{Capacity, Footprint, Ops, check};
@@ -152,15 +154,52 @@ impl Device {
         self.limits.batch_tokens.max(check::TOKENS)
     }
 
-    pub fn footprint(&self, geometry: &Geometry, bf16_weights: [bool; 2]) -> Footprint {
-        match &self.hardware {
-            Hardware::Cpu(_, isa) => Method::new(*isa, self.precision, bf16_weights).footprint(geometry, self.rows()),
+    /// The most tokens that an encoder computes at once. Its attention scores take memory for each pair of tokens.
+    pub fn group_rows(&self) -> usize {
+        self.limits.batch_tokens.min(4096)
+    }
+
+    pub fn footprint(&self, model: &Tenancy) -> Footprint {
+        match (&model.architecture, &self.hardware) {
+            (Architecture::Encoder(config), _) => config.footprint(self.group_rows(), model.context),
+            (Architecture::Decoder(geometry), Hardware::Cpu(_, isa)) => {
+                Method::new(*isa, self.precision, model.bf16_weights).footprint(geometry, self.rows())
+            }
             #[cfg(feature = "cuda")]
-            Hardware::Cuda(_) => cuda::footprint(geometry, self.rows()),
+            (Architecture::Decoder(geometry), Hardware::Cuda(_)) => cuda::footprint(geometry, self.rows()),
         }
     }
 
-    /// Reserves a workspace and a pool, and checks the kernels in them if `check` is set.
+    /// Brings a model over, with a decoder's head for these tokens, and checks its kernels if `check` is set.
+    pub fn load(&self, stored: &Stored, head_rows: &[u32], capacity: Capacity, check: bool) -> Result<Loaded> {
+        let (config, weights) = match stored {
+            Stored::Encoder(config, weights) => (config, weights),
+            Stored::Decoder(geometry, tensors) => {
+                let Reserved { kernel, report, load } = self.reserve(geometry, capacity, tensors.all_bf16(), check)?;
+                return Ok(Loaded { forward: load(tensors, head_rows)?, kernel, dtype: self.dtype(), report });
+            }
+        };
+        let precision = if self.precision == Precision::F32 { Precision::F32 } else { Precision::Bf16 };
+        let place = match &self.hardware {
+            Hardware::Cpu(threads, isa) => Place {
+                device: candle_core::Device::Cpu,
+                threads: Some(threads.clone()),
+                packed: Some(encoder::Settings { threads: threads.clone(), isa: *isa, precision }),
+            },
+            #[cfg(feature = "cuda")]
+            Hardware::Cuda(gpu) => Place { device: gpu.for_tensors()?, threads: None, packed: None },
+        };
+        let mut encoder = Encoder::load(config, weights, place, capacity.rows, capacity.context)?;
+        let kernel = if encoder.is_packed() { "packed" } else { "candle" }.to_owned();
+        // Rounding adds up over all layers here, where a decoder's check has one step at a time.
+        let (dtype, tolerance) =
+            if encoder.is_packed() && precision == Precision::Bf16 { ("bf16", 0.25) } else { ("f32", 0.02) };
+        let error = check.then(|| encoder.check(config, weights, capacity.context, tolerance)).transpose()?;
+        let report = error.map(|error| check::Report(vec![("logits", error)]));
+        Ok(Loaded { forward: Box::new(encoder), kernel, dtype: dtype.to_owned(), report })
+    }
+
+    /// Reserves a decoder's workspace and pool, and checks the kernels in them if `check` is set.
     pub fn reserve(
         &self,
         geometry: &Geometry,
@@ -189,6 +228,13 @@ impl Device {
             ),
         }
     }
+}
+
+pub struct Loaded {
+    pub forward: Box<dyn Forward>,
+    pub kernel: String,
+    pub dtype: String,
+    pub report: Option<check::Report>,
 }
 
 type Loader = Box<dyn FnOnce(&Tensors, &[u32]) -> Result<Box<dyn Forward>>>;

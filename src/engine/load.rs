@@ -5,14 +5,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::device::{Device, DeviceId};
+use super::device::{Device, DeviceId, Loaded};
 use super::memory::{self, Tenancy};
 use super::runner::{Resident, Runner};
-use super::{Model, Replica};
-use crate::model::{Checkpoint, Files, Geometry};
+use super::{Model, Reader, Replica};
+use crate::model::{Architecture, Blueprint, Checkpoint, Stored};
+use crate::ops::Capacity;
 use crate::options::{EngineOptions, ModelSpec};
-use crate::prompt::Prompter;
 use crate::prompt::windows::Limits;
+
+/// The character limit of a decoder whose descriptor has none. An encoder's is that of a request's body.
+const DEFAULT_CHARACTERS: [usize; 2] = [8000, 4 << 20];
 
 /// Each device, with the indices of the models that run on it.
 pub type Placement = Vec<(Device, Vec<usize>)>;
@@ -38,122 +41,154 @@ fn about(spec: &ModelSpec) -> impl FnOnce() -> String {
 
 pub async fn load(specs: Vec<ModelSpec>, options: EngineOptions) -> Result<Vec<Model>> {
     let (placement, specs, options) = tokio::task::spawn_blocking(|| (place(&specs, &options), specs, options)).await?;
-    let (placement, mut opened) = (placement?, Vec::<(Files, Geometry)>::new());
+    let (placement, mut blueprints, mut tenancies) = (placement?, Vec::new(), Vec::new());
     for spec in &specs {
-        let files = Files::open(&spec.source, false).await.with_context(about(spec))?;
-        let geometry = files.geometry().await.with_context(about(spec))?;
-        opened.push((files, geometry));
+        let blueprint = Blueprint::open(spec, false).await.with_context(about(spec))?;
+        tenancies.push(Tenancy::expected(&spec.id, &blueprint).with_context(about(spec))?);
+        blueprints.push(blueprint);
     }
     for (device, models) in &placement {
-        let tenancy =
-            |&index: &usize| Tenancy { id: &specs[index].id, geometry: &opened[index].1, bf16_weights: [true; 2] };
-        memory::plan(device, &models.iter().map(tenancy).collect::<Vec<_>>(), &options)?;
+        memory::plan(device, &models.iter().map(|&index| &tenancies[index]).collect::<Vec<_>>(), &options)?;
     }
     let mut checkpoints = Vec::new();
-    for (spec, (files, geometry)) in specs.iter().zip(opened) {
-        checkpoints.push(files.checkpoint(geometry).await.with_context(about(spec))?);
+    for (spec, blueprint) in specs.iter().zip(&blueprints) {
+        checkpoints.push(blueprint.checkpoint().await.with_context(about(spec))?);
     }
-    tokio::task::spawn_blocking(move || start(&specs, &checkpoints, &placement, &options)).await?
+    tokio::task::spawn_blocking(move || {
+        let mut models = Vec::new();
+        for (((spec, blueprint), checkpoint), tenancy) in
+            specs.iter().zip(&blueprints).zip(&checkpoints).zip(&mut tenancies)
+        {
+            let model = describe(spec, blueprint, checkpoint).with_context(about(spec))?;
+            tenancy.labels = model.reader.labels();
+            if let Stored::Decoder(_, tensors) = &checkpoint.stored {
+                tenancy.bf16_weights = tensors.all_bf16();
+            }
+            models.push(model);
+        }
+        start(models, &tenancies, &checkpoints, &placement, &options)
+    })
+    .await?
+}
+
+/// A model that has no replicas yet.
+fn describe(spec: &ModelSpec, blueprint: &Blueprint, checkpoint: &Checkpoint) -> Result<Model> {
+    let (descriptor, architecture) = (blueprint.descriptor()?, blueprint.architecture.clone());
+    let reader = Reader::new(&descriptor, checkpoint)?;
+    let (parameters, default) = match &architecture {
+        Architecture::Decoder(geometry) => {
+            (geometry.layer_weights() + geometry.vocabulary * geometry.width, DEFAULT_CHARACTERS[0])
+        }
+        Architecture::Encoder(_) => (0, DEFAULT_CHARACTERS[1]),
+    };
+    let characters = spec.max_prompt_chars.or(descriptor.character_limit(&spec.id, parameters)).unwrap_or(default);
+    if let Some(notice) = &descriptor.notice {
+        tracing::warn!("{notice}");
+    }
+    if descriptor.categories.is_empty() {
+        tracing::warn!(
+            model = spec.id,
+            "no label is known to be unsafe, so it answers only on /classify; set `unsafe_labels`"
+        );
+    }
+    let window = characters.min(descriptor.window_chars.map_or(characters, Into::into));
+    Ok(Model {
+        id: spec.id.as_str().into(),
+        descriptor,
+        architecture,
+        reader,
+        limits: Limits { characters, tokens: usize::MAX, window },
+        replicas: Vec::new(),
+        admission: Default::default(),
+        turn: Default::default(),
+    })
 }
 
 fn start(
-    specs: &[ModelSpec],
+    mut models: Vec<Model>,
+    tenancies: &[Tenancy],
     checkpoints: &[Checkpoint],
     placement: &Placement,
     options: &EngineOptions,
 ) -> Result<Vec<Model>> {
-    let mut models = Vec::new();
-    for (spec, Checkpoint { geometry, descriptor, tokenizer, .. }) in specs.iter().zip(checkpoints) {
-        let parameters = geometry.layer_weights() + geometry.vocabulary * geometry.width;
-        let characters = spec.max_prompt_chars.unwrap_or_else(|| descriptor.character_limit(&spec.id, parameters));
-        if let Some(notice) = &descriptor.notice {
-            tracing::warn!("{notice}");
-        }
-        models.push(Model {
-            id: spec.id.as_str().into(),
-            descriptor,
-            geometry: geometry.clone(),
-            prompter: Prompter::new(tokenizer, descriptor, geometry.vocabulary).with_context(about(spec))?,
-            limits: Limits {
-                characters,
-                tokens: geometry.context,
-                window: characters.min(descriptor.window_chars.unwrap_or(characters)),
-            },
-            replicas: Vec::new(),
-            admission: Default::default(),
-            turn: Default::default(),
-        });
-    }
     // Devices load side by side. Each thread ends with its device idle, so the runner's thread sees the weights.
-    let loaded: Vec<_> = std::thread::scope(|scope| {
+    let loaded: Vec<Vec<_>> = std::thread::scope(|scope| {
         let models = &models;
-        let load = |(device, indices): &(Device, Vec<usize>)| {
-            let chosen: Vec<_> = indices.iter().map(|&index| (&models[index], &checkpoints[index])).collect();
-            fill(device, &chosen, options)
+        let fill = |(device, indices): &(Device, Vec<usize>)| {
+            let capacities =
+                memory::plan(device, &indices.iter().map(|&index| &tenancies[index]).collect::<Vec<_>>(), options)?;
+            let settle = |(&index, capacity): (&usize, _)| {
+                let model: &Model = &models[index];
+                settle(device, model, &checkpoints[index].stored, capacity, options)
+                    .with_context(|| format!("cannot load {} on {}", model.id, device.id))
+            };
+            indices.iter().zip(capacities).map(settle).collect::<Result<_>>()
         };
-        let threads: Vec<_> = placement.iter().map(|entry| scope.spawn(move || load(entry))).collect();
+        let threads: Vec<_> = placement.iter().map(|entry| scope.spawn(move || fill(entry))).collect();
         threads
             .into_iter()
             .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
             .collect::<Result<_>>()
     })?;
-    for ((device, indices), residents) in placement.iter().zip(loaded) {
+    for ((device, indices), loaded) in placement.iter().zip(loaded) {
+        let (residents, dtypes): (Vec<Resident>, Vec<_>) = loaded.into_iter().unzip();
         let capacities: Vec<_> = residents.iter().map(|resident| resident.capacity).collect();
         let runner = Runner::spawn(device.id, device.limits, residents)?;
-        for (lane, (&index, capacity)) in indices.iter().zip(capacities).enumerate() {
+        for (lane, ((&index, capacity), dtype)) in indices.iter().zip(capacities).zip(dtypes).enumerate() {
             let model = &mut models[index];
-            model.limits.tokens = model.limits.tokens.min(capacity.context);
-            let (hardware, dtype) = (device.description(), device.dtype());
-            model.replicas.push(Replica { runner: Arc::clone(&runner), lane, pages: capacity.pages, hardware, dtype });
+            model.limits.tokens =
+                model.limits.tokens.min(capacity.context.saturating_sub(model.reader.answer_tokens()));
+            model.replicas.push(Replica {
+                runner: Arc::clone(&runner),
+                lane,
+                pages: capacity.pages,
+                hardware: device.description(),
+                dtype,
+            });
         }
     }
     Ok(models)
 }
 
-fn fill(device: &Device, models: &[(&Model, &Checkpoint)], options: &EngineOptions) -> Result<Vec<Resident>> {
-    let tenancies: Vec<_> = (models.iter())
-        .map(|(model, checkpoint)| Tenancy {
-            id: &model.id,
-            geometry: &model.geometry,
-            bf16_weights: checkpoint.tensors.all_bf16(),
-        })
-        .collect();
-    let capacities = memory::plan(device, &tenancies, options)?;
-    let load =
-        |((&(model, checkpoint), tenancy), capacity): ((&(&Model, &Checkpoint), &Tenancy), crate::ops::Capacity)| {
-            let (id, geometry, failed) =
-                (&*model.id, &model.geometry, || format!("cannot load {} on {}", model.id, device.id));
-            let reserved = device
-                .reserve(geometry, capacity, tenancy.bf16_weights, options.no_self_test != Some(true))
-                .with_context(failed)?;
-            match &reserved.report {
-                Some(report) => {
-                    tracing::info!(model = id, device = %device.id, "kernel check passed; largest errors: {report}")
-                }
-                None => tracing::warn!(model = id, device = %device.id, "the kernel check is switched off"),
-            }
-            let forward = (reserved.load)(&checkpoint.tensors, &model.prompter.labels).with_context(failed)?;
-            tracing::info!(
-                model = id,
-                device = %device.id,
-                hardware = device.description(),
-                dtype = device.dtype(),
-                kernel = reserved.kernel,
-                layers = geometry.layers(),
-                query_pre_attn_scalar = geometry.query_scalar,
-                kv_pool_tokens = capacity.pages,
-                context = capacity.context,
-                "model loaded"
-            );
-            if capacity.context < geometry.context {
-                tracing::warn!(
-                    model = id,
-                    "the KV pool lowers the usable context from {} to {} tokens",
-                    geometry.context,
-                    capacity.context
-                );
-            }
-            Ok(Resident { id: model.id.clone(), forward, capacity })
-        };
-    models.iter().zip(&tenancies).zip(capacities).map(load).collect()
+/// Puts a model on a device. Returns it with the name of its arithmetic.
+fn settle(
+    device: &Device,
+    model: &Model,
+    stored: &Stored,
+    capacity: Capacity,
+    options: &EngineOptions,
+) -> Result<(Resident, String)> {
+    let (id, check) = (&*model.id, options.no_self_test != Some(true));
+    let Loaded { forward, kernel, dtype, report } = device.load(stored, model.reader.head_rows(), capacity, check)?;
+    match report {
+        Some(report) => {
+            tracing::info!(model = id, device = %device.id, "kernel check passed; largest errors: {report}")
+        }
+        None => tracing::warn!(model = id, device = %device.id, "the kernel check is switched off"),
+    }
+    let geometry = if let Stored::Decoder(geometry, _) = stored { Some(geometry) } else { None };
+    tracing::info!(
+        model = id,
+        device = %device.id,
+        hardware = device.description(),
+        dtype,
+        kernel,
+        layers = model.architecture.size().0,
+        query_pre_attn_scalar = geometry.map(|geometry| geometry.query_scalar),
+        kv_pool_tokens = capacity.pages,
+        context = capacity.context,
+        "model loaded"
+    );
+    // No character is more than four tokens, so a context of that many is never the limit.
+    if let Some(geometry) =
+        geometry.filter(|geometry| capacity.context < geometry.context.min(4 * model.limits.characters))
+    {
+        tracing::warn!(
+            model = id,
+            "the KV pool lowers the usable context from {} to {} tokens",
+            geometry.context,
+            capacity.context
+        );
+    }
+    Ok((Resident { id: model.id.clone(), forward, capacity }, dtype))
 }

@@ -3,9 +3,10 @@
 use anyhow::{Result, ensure};
 
 use super::device::Device;
-use crate::model::Geometry;
+use crate::model::{Architecture, Blueprint};
 use crate::ops::{Capacity, Footprint, check};
 use crate::options::EngineOptions;
+use crate::prompt::sequences;
 use crate::scheduler::MAX_TABLE;
 use crate::text::{gib, list};
 
@@ -22,19 +23,33 @@ pub fn free_on_host() -> usize {
 }
 
 /// A model that wants room.
-pub struct Tenancy<'a> {
-    pub id: &'a str,
-    pub geometry: &'a Geometry,
+pub struct Tenancy {
+    pub id: String,
+    pub architecture: Architecture,
+    /// The most tokens in a prompt or a window.
+    pub context: usize,
     pub bf16_weights: [bool; 2],
+    pub labels: usize,
+}
+
+impl Tenancy {
+    /// As far as it is known before the tokenizer and the weights are there.
+    pub fn expected(id: &str, blueprint: &Blueprint) -> Result<Self> {
+        let (descriptor, architecture) = (blueprint.descriptor()?, blueprint.architecture.clone());
+        let context = match &architecture {
+            Architecture::Decoder(geometry) => geometry.context,
+            Architecture::Encoder(config) => sequences::window(&descriptor, config)?,
+        };
+        Ok(Self { id: id.to_owned(), architecture, context, bf16_weights: [true; 2], labels: 2 })
+    }
 }
 
 /// Each model's capacity. Default pools shrink in proportion when they do not fit; one that was asked for must fit.
-pub fn plan(device: &Device, models: &[Tenancy], options: &EngineOptions) -> Result<Vec<Capacity>> {
-    let footprints: Vec<Footprint> =
-        models.iter().map(|model| device.footprint(model.geometry, model.bf16_weights)).collect();
+pub fn plan(device: &Device, models: &[&Tenancy], options: &EngineOptions) -> Result<Vec<Capacity>> {
+    let footprints: Vec<Footprint> = models.iter().map(|model| device.footprint(model)).collect();
     let total = |bytes: &dyn Fn(&Footprint) -> usize| footprints.iter().map(bytes).fold(0, usize::saturating_add);
     let asked = |footprint: &Footprint| {
-        options.kv_cache_mb.map(|mb| (mb.get().saturating_mul(1 << 20) / footprint.page).min(1 << 24))
+        Some(options.kv_cache_mb?.get().saturating_mul(1 << 20).checked_div(footprint.page)?.min(1 << 24))
     };
     let (weights, workspaces) = (total(&|footprint| footprint.weights), total(&|footprint| footprint.workspace));
     let least_pools = total(&|footprint| asked(footprint).unwrap_or(2 * check::TOKENS) * footprint.page);
@@ -47,15 +62,19 @@ pub fn plan(device: &Device, models: &[Tenancy], options: &EngineOptions) -> Res
         device.id,
         device.description(),
         gib(free),
-        list(models.iter().map(|model| model.id)),
+        list(models.iter().map(|model| &model.id)),
         gib(fixed.saturating_add(least_pools)),
         gib(weights),
         gib(workspaces),
         gib(least_pools),
         gib(headroom),
     );
-    let default_pages = device.limits.default_pages.min((free - fixed) / total(&|footprint| footprint.page));
-    let capacity = |(model, footprint): (&Tenancy, &Footprint)| {
+    let default_pages = device.limits.default_pages.min((free - fixed) / total(&|footprint| footprint.page).max(1));
+    let capacity = |(model, footprint): (&&Tenancy, &Footprint)| {
+        let Tenancy { context, labels, .. } = **model;
+        if let Architecture::Encoder(_) = model.architecture {
+            return Ok(Capacity { rows: device.group_rows(), pages: 0, context, labels });
+        }
         let pages = asked(footprint).unwrap_or(default_pages);
         let least = (check::TOKENS * footprint.page).div_ceil(1 << 20);
         ensure!(
@@ -63,12 +82,7 @@ pub fn plan(device: &Device, models: &[Tenancy], options: &EngineOptions) -> Res
             "--kv-cache-mb holds only {pages} tokens of {}; it needs at least {least}",
             model.id
         );
-        Ok(Capacity {
-            rows: device.rows(),
-            pages,
-            context: model.geometry.context.min(pages).min(MAX_TABLE),
-            labels: 2,
-        })
+        Ok(Capacity { rows: device.rows(), pages, context: context.min(pages).min(MAX_TABLE), labels })
     };
     models.iter().zip(&footprints).map(capacity).collect()
 }

@@ -4,25 +4,27 @@ mod admission;
 pub mod device;
 mod load;
 pub mod memory;
+mod reader;
 mod runner;
+mod session;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use admission::Admission;
 pub use admission::Ticket;
 pub use load::{Placement, load, place};
 use metrics::{counter, gauge};
+pub use reader::Reader;
 use runner::Runner;
+pub use session::Session;
 
 use crate::error::{Code, Error, Result};
-use crate::model::Geometry;
+use crate::model::Architecture;
 use crate::model::descriptor::Descriptor;
 use crate::monitor::names;
-use crate::prompt::Prompter;
 use crate::prompt::windows::Limits;
-use crate::scheduler::{Outcome, Prompts};
 
 /// A model on one device.
 pub struct Replica {
@@ -41,9 +43,9 @@ impl Replica {
 
 pub struct Model {
     pub id: Arc<str>,
-    pub descriptor: &'static Descriptor,
-    pub geometry: Geometry,
-    pub prompter: Prompter,
+    pub descriptor: Arc<Descriptor>,
+    pub architecture: Architecture,
+    pub reader: Reader,
     pub limits: Limits,
     pub replicas: Vec<Replica>,
     admission: Admission,
@@ -51,16 +53,13 @@ pub struct Model {
     turn: AtomicUsize,
 }
 
-/// What a model made of a request's prompts.
-pub struct Scored {
-    /// For each prompt, the unsafe label's logit less the safe one's, after the soft cap.
-    pub margins: Vec<f64>,
-    pub computed: usize,
-}
-
 impl Model {
     fn loads(&self) -> impl Iterator<Item = runner::Load> {
         self.replicas.iter().filter_map(|replica| replica.runner.load(replica.lane))
+    }
+
+    pub fn is_encoder(&self) -> bool {
+        matches!(self.reader, Reader::Encoder(..))
     }
 
     /// Whether a device is left to run it.
@@ -102,41 +101,6 @@ impl Model {
                 self.admission.queued()
             ))
         })
-    }
-
-    /// Queues the prompts on the least loaded device at once. Dropping the future cancels them.
-    pub fn score(
-        &self,
-        tenant: &Arc<str>,
-        prompts: Prompts,
-        ticket: Ticket,
-    ) -> impl Future<Output = Result<Scored>> + use<'_> {
-        let (first, distinct) = (self.turn.fetch_add(1, Ordering::Relaxed) % self.replicas.len(), prompts.distinct());
-        let rotated = self.replicas[first..].iter().chain(&self.replicas[..first]);
-        let least = rotated
-            .filter_map(|replica| Some((replica.runner.backlog()?, replica)))
-            .min_by_key(|(backlog, _)| *backlog);
-        let submission = least.and_then(|(_, replica)| replica.runner.submit(replica.lane, tenant, prompts));
-        async move {
-            let _ticket = ticket;
-            match submission.ok_or_else(|| self.lost())?.outcome().await.ok_or_else(|| self.lost())? {
-                Outcome::Scored { logits, computed } => {
-                    counter!(names::CACHED_TOKENS, "model" => self.id.clone())
-                        .increment(distinct.saturating_sub(computed) as u64);
-                    let cap = |logit: f32| {
-                        self.geometry
-                            .final_cap
-                            .map(f64::from)
-                            .map_or(logit.into(), |cap| cap * (f64::from(logit) / cap).tanh())
-                    };
-                    Ok(Scored { margins: logits.iter().map(|pair| cap(pair[0]) - cap(pair[1])).collect(), computed })
-                }
-                Outcome::NotFinite => Err(Code::InferenceFailed.error(format!(
-                    "{} gave a score that is not finite, so the text was not judged; check the checkpoint",
-                    self.id
-                ))),
-            }
-        }
     }
 
     /// Brings the gauges up to date, for a scrape.

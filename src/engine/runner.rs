@@ -14,7 +14,7 @@ use super::device::{DeviceId, Limits};
 use crate::model::Forward;
 use crate::monitor::names;
 use crate::ops::Capacity;
-use crate::scheduler::{JobId, Outcome, Prompts, Scheduler};
+use crate::scheduler::{Batcher, JobId, Outcome, Prompts, Schedule, Scheduler};
 
 /// A model on the device.
 pub struct Resident {
@@ -30,7 +30,7 @@ struct Waiter {
 }
 
 struct Lane {
-    scheduler: Scheduler<Waiter>,
+    scheduler: Box<dyn Schedule<Waiter> + Send>,
     /// Device time so far. The model with the least goes next, so a flood on one does not starve another.
     busy: Duration,
     /// Tokens and seconds of recent passes, both fading.
@@ -90,7 +90,10 @@ impl Runner {
     /// A model's lane is its place in `residents`.
     pub fn spawn(device: DeviceId, limits: Limits, mut residents: Vec<Resident>) -> Result<Arc<Self>> {
         let lane = |resident: &Resident| Lane {
-            scheduler: Scheduler::new(limits.batch_tokens, resident.capacity.pages),
+            scheduler: match resident.capacity.pages {
+                0 => Box::new(Batcher::new(limits.batch_tokens)),
+                pages => Box::new(Scheduler::new(limits.batch_tokens, pages)),
+            },
             busy: Duration::ZERO,
             recent: (0.0, 0.0),
             sustained: None,
@@ -199,14 +202,14 @@ impl Runner {
             let mut order: Vec<usize> = (0..residents.len()).collect();
             order.sort_by_key(|&lane| state.lanes[lane].busy);
             let next = order.into_iter().find_map(|lane| {
-                let waited = |waiter: &mut Waiter| {
+                let mut waited = |waiter: &mut Waiter| {
                     waiter
                         .queued_since
                         .take()
                         .into_iter()
                         .for_each(|since| meters[lane].queue_duration.record(since.elapsed()));
                 };
-                Some((lane, state.lanes[lane].scheduler.start(waited)?))
+                Some((lane, state.lanes[lane].scheduler.start(&mut waited)?))
             });
             let Some((lane, pass)) = next else {
                 self.wake.wait(&mut state);

@@ -45,14 +45,15 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// Resolves `revision` by asking for `probe`, a file that the repository must have.
-    pub async fn open(repository: &str, revision: &str, probe: &str, verify: bool) -> Result<Self> {
+    /// Resolves `revision` by asking for `probes`, files of which the repository must have one.
+    pub async fn open(repository: &str, revision: &str, probes: &[&str], verify: bool) -> Result<Self> {
         let root = cache_folder().join(format!("models--{}", repository.replace('/', "--")));
         let pinned = is_hex(revision, 40);
         let known =
             if pinned { Ok(revision.to_owned()) } else { std::fs::read_to_string(root.join("refs").join(revision)) };
         let known = known.ok().map(|commit| commit.trim().to_owned());
-        let cached = known.filter(|commit| root.join("snapshots").join(commit).join(probe).exists());
+        let cached =
+            known.filter(|commit| probes.iter().any(|probe| root.join("snapshots").join(commit).join(probe).exists()));
         let snapshot =
             |commit, remote| Self { root: root.clone(), revision: revision.to_owned(), commit, remote, verify };
         if offline() {
@@ -66,10 +67,18 @@ impl Snapshot {
             return Ok(snapshot(cached.with_context(missing)?, None));
         }
         let remote = Remote::new(repository)?;
+        let describe = || async {
+            for probe in probes {
+                if let Some(file) = remote.describe(revision, probe).await? {
+                    return Ok(Some(file));
+                }
+            }
+            Ok(None)
+        };
         let found = match cached.filter(|_| !verify) {
             Some(commit) if pinned => return Ok(snapshot(commit, Some(remote))),
             // With a copy at hand, a start does not sit through retries.
-            Some(commit) => match remote.describe(revision, probe).await {
+            Some(commit) => match describe().await {
                 Ok(found) => found,
                 Err(Failure::Passing(error, _) | Failure::Lasting(error)) => {
                     tracing::warn!(
@@ -80,12 +89,17 @@ impl Snapshot {
                     return Ok(snapshot(commit, None));
                 }
             },
-            None => remote::retry(probe, || remote.describe(revision, probe)).await?,
+            None => remote::retry(probes[0], describe).await?,
         };
         let Some(file) = found else {
-            bail!("{repository}@{revision} has no {probe}, so it is not a Transformers checkpoint")
+            bail!("{repository}@{revision} has no {}, so it is not a Transformers checkpoint", probes[0])
         };
         Ok(snapshot(file.commit, Some(remote)))
+    }
+
+    /// Whether the revision is a commit, and what the cache holds of it is trusted.
+    pub fn is_pinned(&self) -> bool {
+        self.revision == self.commit && !self.verify
     }
 
     /// From now on, the cache is all there is.

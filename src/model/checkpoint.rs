@@ -1,117 +1,147 @@
-//! Finds a model's files: in the binary, in a folder, or on the Hub.
+//! Gathers a model from its parts: configuration, descriptor, tokenizer, weights, and an adapter's base.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
+use super::adapter::{self, Adapter};
 use super::descriptor::{self, Descriptor};
-use super::weights::{self, Bytes, INDEX, SINGLE, Weights};
-use super::{Geometry, Tensors};
-use crate::hub::Snapshot;
-use crate::options::Source;
+use super::files::{ADAPTER_WEIGHTS, CONFIG, Files, TOKENIZER, WEIGHTS};
+use super::weights::{Bytes, Weights};
+use super::{Architecture, Geometry, Tensors, encoder, vocabulary};
+use crate::options::{ModelSpec, Source};
 
-const CONFIG: &str = "config.json";
-const TOKENIZER: &str = "tokenizer.json";
-
-pub enum Files {
-    Demo,
-    Folder(PathBuf),
-    Hub(Box<Snapshot>),
+/// What the small files say, so that a model that cannot run is refused before its weights are fetched.
+pub struct Blueprint {
+    files: Files,
+    adapter: Option<Adapter>,
+    /// The adapter's base, unless that is among `files`.
+    base: Option<Files>,
+    model_type: &'static str,
+    pub architecture: Architecture,
+    descriptor: Option<Arc<Descriptor>>,
+    tokenizer: Option<Source>,
+    verify: bool,
 }
 
-/// Everything that is needed to load a model, checked for shape.
+/// A network, with tensors that fit it.
+pub enum Stored {
+    Decoder(Geometry, Tensors),
+    Encoder(Box<encoder::Config>, Weights),
+}
+
+/// Everything that is needed to load a model.
 pub struct Checkpoint {
-    pub geometry: Geometry,
-    pub descriptor: &'static Descriptor,
     pub tokenizer: Bytes,
-    pub tensors: Tensors,
+    pub stored: Stored,
 }
 
-/// A file of the checkpoint is not there.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Missing(String);
-
-impl Files {
+impl Blueprint {
     /// With `verify`, files that are in the Hub cache already are hashed again, and replaced if they are damaged.
-    pub async fn open(source: &Source, verify: bool) -> Result<Self> {
-        Ok(match source {
-            Source::Demo => Self::Demo,
-            Source::Folder(path) => {
-                ensure!(path.is_dir(), "{} is not a folder", path.display());
-                Self::Folder(path.clone())
+    pub async fn open(spec: &ModelSpec, verify: bool) -> Result<Self> {
+        let files = Files::open(&spec.source, &[CONFIG, adapter::CONFIG], verify).await?;
+        let adapter = files.optional(adapter::CONFIG).await?.map(|json| Adapter::parse(&json));
+        let adapter = adapter.transpose().with_context(|| files.unusable(adapter::CONFIG))?;
+        let base = match (&adapter, &spec.base) {
+            (None, Some(_)) => anyhow::bail!("`base` is set, but {} has no {}", files.location(), adapter::CONFIG),
+            (Some(adapter), base) if base.is_some() || !WEIGHTS.iter().any(|name| files.holds(name)) => {
+                let named = || {
+                    Source::at(
+                        adapter.base_model_name_or_path.as_deref().context("it names none")?,
+                        &files.folder().unwrap_or_default(),
+                    )
+                };
+                let opening = async { Files::open(&base.clone().map_or_else(named, Ok)?, &[CONFIG], verify).await };
+                Some(
+                    opening
+                        .await
+                        .context("cannot open the adapter's base model; `base` in [[models]] names another")?,
+                )
             }
-            Source::Hub { repository, revision } => Self::Hub(Box::new(
-                Snapshot::open(repository, revision.as_deref().unwrap_or("main"), CONFIG, verify).await?,
-            )),
+            _ => None,
+        };
+        let whole = base.as_ref().unwrap_or(&files);
+        let (model_type, architecture) =
+            Architecture::parse(&whole.get(CONFIG).await?).with_context(|| whole.unusable(CONFIG))?;
+        let beside = match spec.descriptor {
+            None => files.optional(descriptor::FILE).await?.map(|text| Descriptor::parse(&text)),
+            Some(_) => None,
+        };
+        let beside = beside.transpose().with_context(|| files.unusable(descriptor::FILE))?;
+        let descriptor = descriptor::choose(spec, beside, model_type, &architecture)?.map(Arc::new);
+        Ok(Self {
+            files,
+            adapter,
+            base,
+            model_type,
+            architecture,
+            descriptor,
+            tokenizer: spec.tokenizer.clone(),
+            verify,
         })
     }
 
-    pub fn without_downloads(mut self) -> Self {
-        if let Self::Hub(snapshot) = &mut self {
-            snapshot.disconnect();
-        }
-        self
+    /// A decoder can be fetched without one, but not served.
+    pub fn descriptor(&self) -> Result<Arc<Descriptor>> {
+        self.descriptor.clone().with_context(|| descriptor::advice(self.model_type))
     }
 
     pub fn location(&self) -> String {
-        match self {
-            Self::Demo => "the binary".to_owned(),
-            Self::Folder(path) => path.display().to_string(),
-            Self::Hub(snapshot) => snapshot.folder().display().to_string(),
-        }
+        self.files.location()
     }
 
-    async fn find(&self, name: &str) -> Result<Option<Bytes>> {
-        let path = match self {
-            Self::Demo => {
-                let bytes: &[u8] = match name {
-                    CONFIG => include_bytes!("../../models/demo/config.json"),
-                    TOKENIZER => include_bytes!("../../models/demo/tokenizer.json"),
-                    SINGLE => include_bytes!("../../models/demo/model.safetensors"),
-                    _ => return Ok(None),
-                };
-                return Ok(Some(Bytes::Memory(bytes.into())));
+    pub fn uses_hub(&self) -> bool {
+        self.base.iter().chain([&self.files]).any(|files| matches!(files, Files::Hub(_)))
+    }
+
+    /// Its weights are from now on not downloaded.
+    pub fn disconnect(&mut self) {
+        self.base.iter_mut().chain([&mut self.files]).for_each(Files::disconnect);
+    }
+
+    /// The operator's choice, else the checkpoint's own or its base's, else the one that the descriptor names.
+    async fn find_tokenizer(&self) -> Result<Bytes> {
+        for files in [&self.files].into_iter().chain(&self.base).filter(|_| self.tokenizer.is_none()) {
+            // Asking for a file that an adapter's repository never had would keep a pinned start from being offline.
+            let absent = files.is_settled() && !vocabulary::FILES.iter().any(|name| files.holds(name));
+            if !absent && let Some(json) = vocabulary::find(files, self.model_type).await? {
+                return Ok(json);
             }
-            Self::Folder(path) => Some(path.join(name)).filter(|path| path.exists()),
-            Self::Hub(snapshot) => snapshot.file(name).await?,
+        }
+        let named = self.descriptor.as_ref().and_then(|descriptor| descriptor.tokenizer.as_deref());
+        let source = match (&self.tokenizer, named) {
+            (Some(source), _) => source.clone(),
+            (None, Some(name)) => Source::at(name, &self.files.folder().unwrap_or_default())?,
+            (None, None) => {
+                return Err(self
+                    .files
+                    .missing(TOKENIZER)
+                    .context("no tokenizer was found; `tokenizer` in [[models]] names another's"));
+            }
         };
-        path.map(|path| Bytes::map(&path)).transpose()
+        let files = Files::open(&source, &vocabulary::FILES, self.verify).await.context("cannot open the tokenizer")?;
+        let json = vocabulary::find(&files, self.model_type).await?.ok_or_else(|| files.missing(TOKENIZER))?;
+        files.complete();
+        Ok(json)
     }
 
-    fn advice(&self) -> &'static str {
-        match self {
-            Self::Hub(_) => "`shieldserve pull`, run online, completes and repairs the cache",
-            _ => "copy the checkpoint again",
+    pub async fn checkpoint(&self) -> Result<Checkpoint> {
+        let tokenizer = self.find_tokenizer().await?;
+        let mut weights = self.base.as_ref().unwrap_or(&self.files).weights(&WEIGHTS).await?;
+        if let Some(adapter) = &self.adapter {
+            let tensors = self.files.weights(&ADAPTER_WEIGHTS).await?;
+            adapter.merge(&tensors, &mut weights).with_context(|| self.files.unusable("the adapter"))?;
         }
-    }
-
-    async fn get(&self, name: &str) -> Result<Bytes> {
-        self.find(name)
-            .await?
-            .ok_or_else(|| Missing(format!("{name} is missing from {}; {}", self.location(), self.advice())).into())
-    }
-
-    /// Reads `config.json` alone, so that a model that cannot run is refused before its weights are fetched.
-    pub async fn geometry(&self) -> Result<Geometry> {
-        Geometry::parse(&self.get(CONFIG).await?).with_context(|| format!("cannot use {CONFIG} in {}", self.location()))
-    }
-
-    pub async fn checkpoint(&self, geometry: Geometry) -> Result<Checkpoint> {
-        let tokenizer = self.get(TOKENIZER).await?;
-        let single_is_cached = matches!(self, Self::Hub(snapshot) if snapshot.folder().join(SINGLE).exists());
-        let index = if single_is_cached { None } else { self.find(INDEX).await? };
-        let shards = index.map_or_else(|| Ok([SINGLE.to_owned()].into()), |index| weights::shard_names(&index))?;
-        let mut weights = Weights::default();
-        for name in shards {
-            let damaged = || format!("{name} in {} is damaged or cut short; {}", self.location(), self.advice());
-            weights.add(self.get(&name).await?).with_context(damaged)?;
-        }
-        let tensors = Tensors::find(&weights, &geometry).with_context(|| format!("cannot use {}", self.location()))?;
-        if let Self::Hub(snapshot) = self {
-            snapshot.complete();
-        }
-        let descriptor = if let Self::Demo = self { &*descriptor::DEMO } else { &*descriptor::SHIELDGEMMA };
-        Ok(Checkpoint { geometry, descriptor, tokenizer, tensors })
+        let stored = match &self.architecture {
+            Architecture::Decoder(geometry) => {
+                Tensors::find(&weights, geometry).map(|tensors| Stored::Decoder(geometry.clone(), tensors))
+            }
+            Architecture::Encoder(config) => {
+                config.with_head(&weights).map(|config| Stored::Encoder(Box::new(config), weights))
+            }
+        };
+        let stored = stored.with_context(|| format!("cannot use {}", self.location()))?;
+        self.base.iter().chain([&self.files]).for_each(Files::complete);
+        Ok(Checkpoint { tokenizer, stored })
     }
 }

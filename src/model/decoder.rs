@@ -1,19 +1,11 @@
-//! The Gemma 2 decoder, written once for every device.
+//! The decoder, written once for every family and device.
 
 use anyhow::Result;
 
-use super::Geometry;
 use super::weights::{Weight, Weights};
+use super::{Forward, Geometry};
 use crate::ops::{Ops, Projection, Rows, Sublayer};
 use crate::scheduler::Pass;
-
-/// A model on a device.
-pub trait Forward: Send {
-    /// Starts a pass. On a GPU it returns before the work is done.
-    fn launch(&mut self, pass: &Pass) -> Result<()>;
-    /// Waits for the pass, and returns each output's label logits before the final soft cap.
-    fn wait(&mut self) -> Result<Vec<f32>>;
-}
 
 struct StoredLayer {
     qkv: [Weight; 3],
@@ -21,7 +13,12 @@ struct StoredLayer {
     gate: Weight,
     up: Weight,
     down: Weight,
-    norms: [Weight; 4],
+    /// Before attention, and before the MLP.
+    norms: [Weight; 2],
+    /// After each.
+    branch_norms: Option<[Weight; 2]>,
+    /// Of queries, and of keys.
+    head_norms: Option<[Weight; 2]>,
 }
 
 /// The decoder's tensors, found in a checkpoint and of the right shapes.
@@ -39,6 +36,11 @@ impl Tensors {
         let layer = |index: usize| {
             let get = |name: &str, shape: &[usize]| weights.get(&format!("model.layers.{index}.{name}.weight"), shape);
             let norm = |name: &str| get(&format!("{name}_layernorm"), &[width]);
+            let head_norm = |name: &str| get(&format!("self_attn.{name}_norm"), &[geometry.head_size]);
+            let (before_mlp, branch_norms) = match geometry.branch_norms {
+                true => ("pre_feedforward", Some([norm("post_attention")?, norm("post_feedforward")?])),
+                false => ("post_attention", None),
+            };
             Ok(StoredLayer {
                 qkv: [
                     get("self_attn.q_proj", &[q, width])?,
@@ -49,11 +51,14 @@ impl Tensors {
                 gate: get("mlp.gate_proj", &[mlp, width])?,
                 up: get("mlp.up_proj", &[mlp, width])?,
                 down: get("mlp.down_proj", &[width, mlp])?,
-                norms: [norm("input")?, norm("post_attention")?, norm("pre_feedforward")?, norm("post_feedforward")?],
+                norms: [norm("input")?, norm(before_mlp)?],
+                branch_norms,
+                head_norms: if geometry.head_norms { Some([head_norm("q")?, head_norm("k")?]) } else { None },
             })
         };
         let embedding = weights.get("model.embed_tokens.weight", &[vocabulary, width])?;
-        let separate_head = weights.contains("lm_head.weight");
+        // A stored head counts even where config.json says that it is tied.
+        let separate_head = weights.contains("lm_head.weight") || !geometry.tied_head;
         Ok(Self {
             layers: (0..geometry.layers()).map(layer).collect::<Result<_>>()?,
             final_norm: weights.get("model.norm.weight", &[width])?,
@@ -77,9 +82,10 @@ struct Layer<O: Ops> {
     gate_up: O::Matrix,
     down: O::Matrix,
     before_attention: O::Vectors,
-    after_attention: O::Vectors,
+    head_norms: Option<O::Vectors>,
+    after_attention: Option<O::Vectors>,
     before_mlp: O::Vectors,
-    after_mlp: O::Vectors,
+    after_mlp: Option<O::Vectors>,
     window: Option<usize>,
 }
 
@@ -95,8 +101,11 @@ pub struct Decoder<O: Ops> {
 
 impl<O: Ops> Decoder<O> {
     pub fn load(ops: O, tensors: &Tensors, geometry: &Geometry, labels: &[u32]) -> Result<Self> {
-        let norm =
-            |weight: &Weight| ops.vectors(&weight.to_f32(0..1).iter().map(|value| 1.0 + value).collect::<Vec<_>>());
+        let norms = |weights: &[Weight]| {
+            let values = weights.iter().flat_map(|weight| weight.to_f32(0..1));
+            ops.vectors(&values.map(|value| geometry.norm_offset + value).collect::<Vec<_>>(), weights[0].columns)
+        };
+        let norm = |weight: &Weight| norms(std::slice::from_ref(weight));
         let layer = |(stored, &window): (&StoredLayer, _)| {
             Ok(Layer {
                 qkv: ops.matrix(Sublayer::Attention, &stored.qkv)?,
@@ -104,19 +113,20 @@ impl<O: Ops> Decoder<O> {
                 gate_up: ops.gated_matrix(&stored.gate, &stored.up)?,
                 down: ops.matrix(Sublayer::Mlp, std::slice::from_ref(&stored.down))?,
                 before_attention: norm(&stored.norms[0])?,
-                after_attention: norm(&stored.norms[1])?,
-                before_mlp: norm(&stored.norms[2])?,
-                after_mlp: norm(&stored.norms[3])?,
+                head_norms: stored.head_norms.as_ref().map(|both| norms(both)).transpose()?,
+                after_attention: stored.branch_norms.as_ref().map(|both| norm(&both[0])).transpose()?,
+                before_mlp: norm(&stored.norms[1])?,
+                after_mlp: stored.branch_norms.as_ref().map(|both| norm(&both[1])).transpose()?,
                 window,
             })
         };
         let rows: Vec<f32> = labels.iter().flat_map(|&id| tensors.head.to_f32(id as usize..id as usize + 1)).collect();
         Ok(Self {
             embedding: ops.table(&tensors.embedding)?,
-            embedding_scale: (geometry.width as f32).sqrt(),
+            embedding_scale: geometry.embedding_scale,
             layers: tensors.layers.iter().zip(&geometry.windows).map(layer).collect::<Result<_>>()?,
             final_norm: norm(&tensors.final_norm)?,
-            labels: ops.vectors(&rows)?,
+            labels: ops.vectors(&rows, geometry.width)?,
             ops,
         })
     }
@@ -140,14 +150,14 @@ impl<O: Ops> Forward for Decoder<O> {
                     ops.keep_outputs(pass, &layer.before_attention)?;
                     ops.project(rows, Projection::Queries, &layer.qkv)?;
                 }
-                ops.rotate_and_store(rows, index)?;
+                ops.rotate_and_store(rows, index, layer.head_norms.as_ref())?;
                 ops.attend(rows, index, layer.window)?;
                 ops.project(rows, Projection::AttentionOutput, &layer.output)?;
-                ops.norm_add_norm(rows, &layer.after_attention, &layer.before_mlp, Sublayer::Mlp)?;
+                ops.norm_add_norm(rows, layer.after_attention.as_ref(), &layer.before_mlp, Sublayer::Mlp)?;
                 ops.gate(rows, &layer.gate_up)?;
                 ops.project(rows, Projection::MlpOutput, &layer.down)?;
                 let next_norm = next.map_or(&*final_norm, |next| &next.before_attention);
-                ops.norm_add_norm(rows, &layer.after_mlp, next_norm, Sublayer::Attention)?;
+                ops.norm_add_norm(rows, layer.after_mlp.as_ref(), next_norm, Sublayer::Attention)?;
             }
             ops.head(pass, final_norm, labels)
         })

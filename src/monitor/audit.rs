@@ -67,14 +67,20 @@ impl Audit {
             "request_id": request_id,
             "tenant": tenant,
             "model": model,
-            "policy": request.policy.as_ref().map(|(id, _)| id),
-            "verdict": result.map_or("error", |verdict| if verdict.is_safe() { "safe" } else { "unsafe" }),
+            "policy": result.map_or(request.policy.as_ref().map(|(id, _)| id), |verdict| Some(&verdict.policy)),
+            "verdict": result.map_or("error", Verdict::outcome),
         });
+        if let Some(cascade) = &request.cascade {
+            line["cascade"] = cascade.id.clone().into();
+        }
         match result {
             Ok(verdict) => {
                 let scores = verdict.scores().iter().map(|score| (score.name().to_owned(), score.probability().into()));
                 line["scores"] = scores.collect::<Map<_, _>>().into();
                 line["is_safe"] = verdict.is_safe().into();
+                if !verdict.listed.is_empty() {
+                    line["violations"] = verdict.violations().collect();
+                }
             }
             Err(error) => line["error"] = error.code().into(),
         }
@@ -89,7 +95,7 @@ impl Audit {
                 add("text", user);
                 response.iter().for_each(|response| add("response", response));
             }
-            Content::RawText(text) => add("text", text),
+            Content::RawText(text) | Content::RawMessage(text) => add("text", text),
             Content::RawIds(ids) => add("text", &json!(ids).to_string()),
         }
         // The thread ends only when this sender is dropped.

@@ -29,11 +29,12 @@ metrics! {
     describe_histogram BATCH_TOKENS "batch_tokens" "Tokens in a forward pass.";
     describe_histogram SCORE "score" "Scores, by category.";
     describe_counter REQUESTS "requests_total" "HTTP requests, but for the probes and metrics. Status 499: the caller left.";
-    describe_counter JUDGEMENTS "judgements_total" "Texts, by outcome: safe, unsafe or an error code.";
+    describe_counter JUDGEMENTS "judgements_total" "Texts, by outcome: safe, unsafe, labelled or an error code.";
     describe_counter FORWARD_PASSES "forward_passes_total" "Forward passes.";
     describe_counter COMPUTED_TOKENS "computed_tokens_total" "Tokens that went through the model.";
     describe_counter CACHED_TOKENS "cache_hit_tokens_total" "Distinct tokens of requests that came from the KV cache.";
     describe_counter VIOLATIONS "violations_total" "Violations, by category.";
+    describe_counter CASCADE_DECISIONS "cascade_decisions_total" "Verdicts of cascades, by who decided: first, second, or first_kept after an error.";
     describe_counter DEVICE_BUSY "device_busy_seconds_total" "Time that a device spent in forward passes.";
     describe_counter RELOADS "config_reloads_total" "Reloads of the configuration file, by result.";
     describe_counter AUDIT_FAILURES "audit_failures_total" "Lines that could not be written to the audit log.";

@@ -91,8 +91,13 @@ fn run_pass<O: Ops>(ops: &mut O, geometry: &Geometry, labels: usize, pass: &Pass
     let (gate, up, down) = (random(mlp, width, scale)?, random(mlp, width, scale)?, random(width, mlp, scale)?);
     let (labels, norms) = (random(labels, width, scale)?.1, (random(2, width, 1.0)?.1 + 1.0)?);
     let (first, second) = (norms.get(0)?, norms.get(1)?);
-    let (first_norm, second_norm) = (ops.vectors(&first.to_vec1()?)?, ops.vectors(&second.to_vec1()?)?);
-    let (device_table, device_labels) = (ops.table(&table.0)?, ops.vectors(&labels.flatten_all()?.to_vec1()?)?);
+    let (first_norm, second_norm) = (ops.vectors(&first.to_vec1()?, width)?, ops.vectors(&second.to_vec1()?, width)?);
+    let (device_table, device_labels) = (ops.table(&table.0)?, ops.vectors(&labels.flatten_all()?.to_vec1()?, width)?);
+    let head_norms = (random(2, geometry.head_size, 1.0)?.1 + 1.0)?;
+    let [query_norm, key_norm] =
+        [head_norms.get(0)?, head_norms.get(1)?].map(|norm| geometry.head_norms.then_some(norm));
+    let head_norms =
+        geometry.head_norms.then_some(ops.vectors(&head_norms.flatten_all()?.to_vec1()?, geometry.head_size)?);
     let (qkv_matrix, gate_up) = (ops.matrix(Sublayer::Attention, &[qkv.0])?, ops.gated_matrix(&gate.0, &up.0)?);
     let (output_matrix, down_matrix) =
         (ops.matrix(Sublayer::Attention, &[output.0])?, ops.matrix(Sublayer::Mlp, &[down.0])?);
@@ -109,13 +114,13 @@ fn run_pass<O: Ops>(ops: &mut O, geometry: &Geometry, labels: usize, pass: &Pass
     ops.project(all, Projection::QueriesKeysValues, &qkv_matrix)?;
     let projected = read(ops, all, Buffer::Qkv)?;
     report.compare("product", &projected, &reference::product(&normed, &qkv.1)?)?;
-    let keys = reference::rotate(&projected.narrow(1, q, kv)?, all, geometry)?;
+    let keys = reference::rotate(&projected.narrow(1, q, kv)?, key_norm.as_ref(), all, geometry)?;
     let values = projected.narrow(1, q + kv, kv)?;
     let attention = |ops: &mut O, report: &mut Report, rows: Rows, window| -> Result<Tensor> {
         let before = read(ops, rows, Buffer::Qkv)?.narrow(1, 0, q)?;
-        ops.rotate_and_store(rows, layer)?;
+        ops.rotate_and_store(rows, layer, head_norms.as_ref())?;
         let queries = read(ops, rows, Buffer::Qkv)?.narrow(1, 0, q)?;
-        report.compare("RoPE", &queries, &reference::rotate(&before, rows, geometry)?)?;
+        report.compare("RoPE", &queries, &reference::rotate(&before, query_norm.as_ref(), rows, geometry)?)?;
         ops.attend(rows, layer, window)?;
         let result = read(ops, rows, Buffer::Qkv)?.narrow(1, 0, q)?.contiguous()?;
         let expected = reference::attend([&queries, &keys, &values], rows, window, geometry)?;
@@ -131,14 +136,15 @@ fn run_pass<O: Ops>(ops: &mut O, geometry: &Geometry, labels: usize, pass: &Pass
     ops.project(all, Projection::AttentionOutput, &output_matrix)?;
     let branch = read(ops, all, Buffer::Branch)?;
     report.compare("product", &branch, &reference::product(&attended, &output.1)?)?;
-    ops.norm_add_norm(all, &first_norm, &second_norm, Sublayer::Mlp)?;
+    ops.norm_add_norm(all, geometry.branch_norms.then_some(&first_norm), &second_norm, Sublayer::Mlp)?;
     let (residual, normed) = (read(ops, all, Buffer::Residual)?, read(ops, all, Buffer::Normed)?);
-    report.compare("norm, add and norm", &residual, &(embedded + reference::norm(&branch, &first, geometry)?)?)?;
+    let added = if geometry.branch_norms { reference::norm(&branch, &first, geometry)? } else { branch };
+    report.compare("norm, add and norm", &residual, &(embedded + added)?)?;
     report.compare("norm, add and norm", &normed, &reference::norm(&residual, &second, geometry)?)?;
 
     ops.gate(all, &gate_up)?;
     let hidden = read(ops, all, Buffer::Hidden(mlp))?;
-    report.compare("GeGLU", &hidden, &reference::gate(&normed, &gate.1, &up.1)?)?;
+    report.compare("gate", &hidden, &reference::gate(&normed, &gate.1, &up.1, geometry)?)?;
     ops.project(all, Projection::MlpOutput, &down_matrix)?;
     report.compare("product", &read(ops, all, Buffer::Branch)?, &reference::product(&hidden, &down.1)?)?;
 
@@ -159,12 +165,15 @@ fn run_pass<O: Ops>(ops: &mut O, geometry: &Geometry, labels: usize, pass: &Pass
 #[cfg(test)]
 pub mod tests {
     use super::*;
+    use crate::model::Activation;
 
     /// Runs the check on awkward geometries, with prompts that cross every kernel's tile and block edges.
     pub fn check_geometries<O: Ops>(tolerance: f32, make: impl Fn(&Geometry, Capacity) -> O) {
         for (width, heads, kv_heads, head_size, attention_cap) in
             [(48, 3, 1, 64, Some(2.0)), (560, 2, 2, 128, None), (272, 4, 2, 256, Some(50.0)), (16, 3, 3, 48, Some(2.0))]
         {
+            // Those without a cap are like Qwen3, and the others like Gemma 2.
+            let gemma = attention_cap.is_some();
             let geometry = Geometry {
                 vocabulary: VOCABULARY,
                 width,
@@ -178,7 +187,14 @@ pub mod tests {
                 attention_cap,
                 final_cap: None,
                 rope_theta: 10_000.0,
+                rope_scaling: None,
                 epsilon: 1e-6,
+                activation: if gemma { Activation::GeluTanh } else { Activation::Silu },
+                branch_norms: gemma,
+                head_norms: !gemma,
+                norm_offset: 0.0,
+                embedding_scale: 1.0,
+                tied_head: true,
             };
             let capacity = Capacity { rows: 600, pages: 700, context: 600, labels: 3 };
             let mut ops = make(&geometry, capacity);

@@ -21,7 +21,7 @@ use crate::scheduler::{Pass, Segment};
 pub struct Capacity {
     /// Tokens in a pass.
     pub rows: usize,
-    /// Tokens in the KV pool.
+    /// Tokens in the KV pool. An encoder has none.
     pub pages: usize,
     /// Tokens in a prompt.
     pub context: usize,
@@ -123,7 +123,7 @@ impl Projection {
 pub trait Ops: Send {
     /// Weights laid out for products.
     type Matrix: Send + Sync;
-    /// FP32 rows of the model's width.
+    /// FP32 rows.
     type Vectors: Send + Sync;
     /// An embedding table.
     type Table: Send + Sync;
@@ -138,7 +138,7 @@ pub trait Ops: Send {
     fn matrix(&self, sublayer: Sublayer, parts: &[Weight]) -> Result<Self::Matrix>;
     /// The weights for [`gate`](Self::gate).
     fn gated_matrix(&self, gate: &Weight, up: &Weight) -> Result<Self::Matrix>;
-    fn vectors(&self, values: &[f32]) -> Result<Self::Vectors>;
+    fn vectors(&self, values: &[f32], width: usize) -> Result<Self::Vectors>;
     fn table(&self, weight: &Weight) -> Result<Self::Table>;
 
     /// Checks that the pass is within the capacity, and sends it to the device. The steps that follow rely on
@@ -154,13 +154,19 @@ pub trait Ops: Send {
     fn keep_outputs(&mut self, pass: &Pass, norm: &Self::Vectors) -> Result<()>;
     fn project(&mut self, rows: Rows, projection: Projection, weights: &Self::Matrix) -> Result<()>;
     /// Applies RoPE to the queries of `rows` and to all keys, and stores all keys and values in their pages.
-    fn rotate_and_store(&mut self, rows: Rows, layer: usize) -> Result<()>;
+    /// With `norms`, one row for queries and one for keys, each head is normed first.
+    fn rotate_and_store(&mut self, rows: Rows, layer: usize, norms: Option<&Self::Vectors>) -> Result<()>;
     /// Replaces the queries with the result of causal attention over the pages.
     fn attend(&mut self, rows: Rows, layer: usize, window: Option<usize>) -> Result<()>;
-    /// `Residual` += the norm of `Branch`; `Normed` = the `next` norm of that, for `reader`.
-    fn norm_add_norm(&mut self, rows: Rows, norm: &Self::Vectors, next: &Self::Vectors, reader: Sublayer)
-    -> Result<()>;
-    /// `Hidden` = GELU(`Normed` x gate) * (`Normed` x up).
+    /// `Residual` += `Branch`, after its `norm` if any; `Normed` = the `next` norm of that, for `reader`.
+    fn norm_add_norm(
+        &mut self,
+        rows: Rows,
+        norm: Option<&Self::Vectors>,
+        next: &Self::Vectors,
+        reader: Sublayer,
+    ) -> Result<()>;
+    /// `Hidden` = the activation of (`Normed` x gate), times (`Normed` x up).
     fn gate(&mut self, rows: Rows, weights: &Self::Matrix) -> Result<()>;
     /// The logits = the norm of the kept `Residual` x `labels`, all in FP32.
     fn head(&mut self, pass: &Pass, norm: &Self::Vectors, labels: &Self::Vectors) -> Result<()>;

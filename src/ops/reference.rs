@@ -3,7 +3,7 @@
 use candle_core::{D, Device, Result, Tensor};
 
 use super::Rows;
-use crate::model::Geometry;
+use crate::model::{Activation, Geometry};
 
 pub fn norm(x: &Tensor, weight: &Tensor, geometry: &Geometry) -> Result<Tensor> {
     candle_nn::ops::rms_norm_slow(x, weight, geometry.epsilon)
@@ -13,18 +13,27 @@ pub fn product(x: &Tensor, weights: &Tensor) -> Result<Tensor> {
     x.matmul(&weights.t()?)
 }
 
-pub fn gate(x: &Tensor, gate: &Tensor, up: &Tensor) -> Result<Tensor> {
-    product(x, gate)?.gelu()? * product(x, up)?
+pub fn gate(x: &Tensor, gate: &Tensor, up: &Tensor, geometry: &Geometry) -> Result<Tensor> {
+    let gate = product(x, gate)?;
+    let activated = match geometry.activation {
+        Activation::GeluTanh => gate.gelu(),
+        Activation::Silu => gate.silu(),
+    };
+    activated? * product(x, up)?
 }
 
-/// RoPE on rows of whole heads.
-pub fn rotate(x: &Tensor, rows: Rows, geometry: &Geometry) -> Result<Tensor> {
+/// RoPE on rows of whole heads, after their norm if there is one.
+pub fn rotate(x: &Tensor, weight: Option<&Tensor>, rows: Rows, geometry: &Geometry) -> Result<Tensor> {
     let (count, half) = (rows.count(), geometry.head_size / 2);
-    let frequency = move |pair: usize| f64::from(geometry.rope_theta).powf(-(pair as f64) / half as f64);
+    let frequencies = geometry.rope_frequencies();
     let angles =
-        (0..count).flat_map(|row| (0..half).map(move |pair| (rows.position(row) as f64 * frequency(pair)) as f32));
+        (0..count).flat_map(|row| frequencies.iter().map(move |frequency| rows.position(row) as f32 * frequency));
     let angles = Tensor::from_iter(angles, &Device::Cpu)?.reshape((count, half))?;
     let heads = x.reshape((1, count, (), geometry.head_size))?.transpose(1, 2)?;
+    let heads = match weight {
+        Some(weight) => norm(&heads, weight, geometry)?,
+        None => heads,
+    };
     candle_nn::rotary_emb::rope_slow(&heads, &angles.cos()?, &angles.sin()?)?.transpose(1, 2)?.reshape(x.shape())
 }
 

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Prompter;
+use super::tokenizer::Tokenizer;
 use crate::error::{Code, Result, at_most};
 
 /// The most tokens of content that windows cover.
@@ -34,11 +35,11 @@ fn tail(text: &str, count: usize) -> &str {
 }
 
 /// Counts in pieces, and stops as soon as the text is known to be too long.
-fn check_length(prompter: &Prompter, mut text: &str) -> Result<()> {
+pub(super) fn check_length(tokenizer: &Tokenizer, mut text: &str) -> Result<()> {
     let mut tokens = 0;
     while !text.is_empty() && tokens + text.len() > MAX_TOKENS {
         let piece = head(text, 16_384);
-        tokens += prompter.plain(piece)?.len();
+        tokens += tokenizer.encode(piece)?.len();
         text = &text[piece.len()..];
         if tokens > MAX_TOKENS {
             let message =
@@ -59,7 +60,7 @@ pub fn cut(
     limits: Limits,
 ) -> Result<Vec<Window>> {
     let (lead, mut rest) = response.map_or(("", user), |response| (user, response));
-    check_length(prompter, rest)?;
+    check_length(&prompter.tokenizer, rest)?;
     let (lead_len, total) = (lead.chars().count(), rest.chars().count());
     let (mut windows, mut start, mut cost) = (Vec::new(), 0, 0);
     let widest = if lead_len + total <= limits.characters { limits.characters } else { limits.window };

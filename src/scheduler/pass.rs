@@ -35,6 +35,12 @@ pub struct Pass {
 }
 
 impl Pass {
+    /// Adds an encoder's sequence, which has a segment and no pages.
+    pub fn push_whole(&mut self, tokens: &[u32]) {
+        self.segments.push(Segment { row: self.tokens.len(), len: tokens.len(), table: 0, context: tokens.len() });
+        self.tokens.extend(tokens);
+    }
+
     /// Adds `tokens`, whose pages are the end of `path`.
     pub fn push(&mut self, tokens: &[u32], path: &[u32], ends_prompt: bool) {
         let start = path.len() - tokens.len();

@@ -16,12 +16,15 @@ use super::observe::Exchange;
 use super::wire::{Ask, INLINE_POLICY};
 use crate::classifier::Classifier;
 use crate::config::{Settings, Tenant};
+use crate::engine::Model;
 use crate::error::{Error, Result, at_most};
+use crate::model::descriptor::OVERALL;
 use crate::monitor::audit::Audit;
 use crate::monitor::traces::Traces;
 use crate::monitor::{Metrics, names};
 use crate::policy::{Category, Policy};
 use crate::request::{Content, Request};
+use crate::text::{list, preview};
 use crate::verdict::Verdict;
 
 pub const MAX_ITEMS: usize = 256;
@@ -97,6 +100,24 @@ impl Caller {
         body::fields(json)
     }
 
+    /// The ids of the models, and then those of the cascades.
+    pub fn served_ids<'a>(&'a self, classifier: &'a Classifier) -> impl Iterator<Item = &'a str> {
+        classifier
+            .models()
+            .iter()
+            .map(|model| &*model.id)
+            .chain(self.settings.cascades.iter().map(|cascade| &*cascade.id))
+    }
+
+    /// The model of that id, or the one that has the last word in the cascade of that id.
+    pub fn served<'a>(&self, classifier: &'a Classifier, id: Option<&str>) -> Result<&'a Model> {
+        let cascade = id.and_then(|id| self.settings.cascade(id));
+        classifier.model(cascade.map_or(id, |cascade| Some(&cascade.second))).map_err(|error| {
+            let (id, served) = (preview(id.unwrap_or_default(), 200), list(self.served_ids(classifier)));
+            error.code.error(format!("the model \"{id}\" is not served; use one of: {served}"))
+        })
+    }
+
     /// Checks the caller's rights, and looks up its policy.
     fn authorise(&self, classifier: &Classifier, Ask { mut request, policy_id, guideline }: Ask) -> Result<Request> {
         let overrides = [
@@ -107,10 +128,12 @@ impl Caller {
             (request.categories.is_some(), "a choice of categories"),
         ];
         overrides.into_iter().filter(|(sent, _)| *sent).try_for_each(|(_, what)| self.tenant.may_override(what))?;
-        let descriptor = classifier.model(request.model.as_deref())?.descriptor;
+        self.served(classifier, request.model.as_deref())?;
+        request.route(&self.settings.cascades);
+        request.names_policy = request.policy.is_some() || policy_id.is_some() || guideline.is_some();
         let (mut id, mut policy) = match request.policy {
             Some(inline) => inline,
-            None => self.settings.policy(&self.tenant, policy_id.as_deref(), descriptor)?,
+            None => self.settings.policy(&self.tenant, policy_id.as_deref())?,
         };
         if guideline.is_some() {
             let categories = vec![Category { name: "Guideline".to_owned(), guideline, ..Category::default() }];
@@ -161,22 +184,21 @@ impl Caller {
     }
 
     async fn record(&self, classifier: &Classifier, request: &Request, result: Result<&Verdict, &Error>) -> Result<()> {
-        let model = classifier.model(request.model.as_deref())?;
-        let outcome = result.map_or_else(Error::code, |verdict| if verdict.is_safe() { "safe" } else { "unsafe" });
+        let model = classifier.model(result.map_or(request.model.as_deref(), |verdict| Some(&verdict.model)))?;
+        let outcome = result.map_or_else(Error::code, Verdict::outcome);
         counter!(names::JUDGEMENTS, "model" => model.id.clone(), "tenant" => self.tenant.id.clone(), "outcome" => outcome).increment(1);
         if let Ok(verdict) = result {
-            for score in verdict.scores() {
+            let labels = |name: &str| {
                 // Callers choose the names in an inline policy, and labels must stay few.
-                let configured = (verdict.policy != INLINE_POLICY).then_some(score.name());
-                let category = model
-                    .descriptor
-                    .category(score.name())
-                    .map(|known| &*known.name)
-                    .or(configured)
-                    .unwrap_or("custom");
-                let labels = [("model", model.id.to_string()), ("category", category.to_owned())];
-                histogram!(names::SCORE, &labels).record(score.probability());
-                counter!(names::VIOLATIONS, &labels).increment(score.is_violation().into());
+                let configured = (verdict.policy != INLINE_POLICY || name == OVERALL).then_some(name);
+                let category = model.descriptor.category(name).map(|known| &*known.name).or(configured);
+                [("model", model.id.to_string()), ("category", category.unwrap_or("custom").to_owned())]
+            };
+            for score in verdict.scores() {
+                histogram!(names::SCORE, &labels(score.name())).record(score.probability());
+            }
+            for (name, violated) in verdict.findings() {
+                counter!(names::VIOLATIONS, &labels(name)).increment(violated.into());
             }
         }
         if let Some(audit) = &self.app.audit {

@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::State;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
 use axum::http::header;
 use axum::response::{Html, IntoResponse};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use super::app::{App, Caller};
+use super::compat::other_names;
 use super::wire::ErrorResponse;
-use crate::engine::Model;
+use crate::classifier::policy_for;
+use crate::engine::{Model, Reader};
 use crate::error::{Error, Result};
-use crate::policy::{Category, DEFAULT_THRESHOLD};
+use crate::policy::Category;
 
 #[derive(Serialize, ToSchema)]
 pub struct Probe {
@@ -65,10 +68,21 @@ pub struct ModelEntry {
     /// For an alias, the model behind it.
     #[serde(skip_serializing_if = "Option::is_none")]
     alias_of: Option<String>,
+    /// For a cascade, its two models. The other fields are those of the second.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cascade: Option<[String; 2]>,
+    /// `decoder` or `encoder`.
+    kind: &'static str,
     /// The most characters of prompt plus response.
     max_prompt_chars: usize,
-    /// The usable context in tokens, template included.
+    /// The usable context in tokens, template included. For an encoder, the length of a window.
     max_model_len: usize,
+    /// The tokens from the start of one of an encoder's windows to that of the next.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    window_stride: Option<usize>,
+    /// An encoder's labels, in the order of `/classify`'s probabilities.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    labels: Option<Vec<String>>,
     devices: Vec<String>,
     dtype: String,
     custom_guidelines: bool,
@@ -84,30 +98,48 @@ pub struct ModelList {
     data: Vec<ModelEntry>,
 }
 
-/// The models and aliases that are served
+/// The models, cascades and aliases that are served
 #[utoipa::path(get, path = "/v1/models", responses(
     (status = 200, description = "OpenAI's list, plus limits", body = ModelList),
     (status = "default", description = "An error", body = ErrorResponse),
 ))]
 pub async fn models(caller: Caller) -> Result<Json<ModelList>> {
     let classifier = caller.app.classifier()?;
-    let entry = |model: &Model| ModelEntry {
-        id: model.id.to_string(),
-        object: "model",
-        created: 0,
-        owned_by: "shieldserve",
-        alias_of: None,
-        max_prompt_chars: model.limits.characters,
-        max_model_len: model.limits.tokens,
-        devices: model.replicas.iter().map(|replica| replica.device()).collect(),
-        dtype: model.replicas[0].dtype.clone(),
-        custom_guidelines: model.descriptor.reads_guidelines(),
-        notice: model.descriptor.notice.clone(),
+    let entry = |id: &str| {
+        let model = caller.served(classifier, Some(id))?;
+        let encoder = if let Reader::Encoder(sequencer, config) = &model.reader {
+            Some((sequencer.stride, config.labels.clone()))
+        } else {
+            None
+        };
+        let (window_stride, labels) = encoder.unzip();
+        Ok(ModelEntry {
+            id: id.to_owned(),
+            object: "model",
+            created: 0,
+            owned_by: "shieldserve",
+            alias_of: None,
+            cascade: caller.settings.cascade(id).map(|cascade| [cascade.first.clone(), cascade.second.clone()]),
+            kind: if model.is_encoder() { "encoder" } else { "decoder" },
+            max_prompt_chars: model.limits.characters,
+            max_model_len: model.limits.tokens,
+            window_stride,
+            labels,
+            devices: model.replicas.iter().map(|replica| replica.device()).collect(),
+            dtype: model.replicas[0].dtype.clone(),
+            custom_guidelines: model.descriptor.reads_guidelines(),
+            notice: model.descriptor.notice.clone(),
+        })
     };
-    let mut data: Vec<ModelEntry> = classifier.models().iter().map(entry).collect();
-    for alias in caller.aliases().filter(|alias| classifier.model(Some(&alias.name)).is_err()) {
-        let model = classifier.model(alias.model.as_deref())?;
-        data.push(ModelEntry { id: alias.name.clone(), alias_of: Some(model.id.to_string()), ..entry(model) });
+    let mut data: Vec<ModelEntry> = caller.served_ids(classifier).map(entry).collect::<Result<_>>()?;
+    let default = &*classifier.model(None)?.id;
+    let configured = caller.aliases().map(|alias| (&*alias.name, alias.model.as_deref().unwrap_or(default)));
+    for (name, id) in
+        configured.chain(other_names(classifier).filter(|(name, _)| caller.settings.alias(name).is_none()))
+    {
+        if data.iter().all(|listed| listed.id != name) {
+            data.push(ModelEntry { id: name.to_owned(), alias_of: Some(id.to_owned()), ..entry(id)? });
+        }
     }
     Ok(Json(ModelList { object: "list", data }))
 }
@@ -129,16 +161,25 @@ pub struct PolicyList {
     pub data: Vec<PolicyEntry>,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct PolicyQuery {
+    /// The default is the first model.
+    model_id: Option<String>,
+}
+
 /// The policies that the caller may use
-#[utoipa::path(get, path = "/v1/policies", responses(
-    (status = 200, description = "The policies, as the default model reads them", body = PolicyList),
+#[utoipa::path(get, path = "/v1/policies", params(PolicyQuery), responses(
+    (status = 200, description = "The policies, as that model reads them", body = PolicyList),
     (status = "default", description = "An error", body = ErrorResponse),
 ))]
-pub async fn policies(caller: Caller) -> Result<Json<PolicyList>> {
-    let descriptor = caller.app.classifier()?.model(None)?.descriptor;
+pub async fn policies(caller: Caller, query: Result<Query<PolicyQuery>, QueryRejection>) -> Result<Json<PolicyList>> {
+    let query = query.map_err(|rejection| Error::invalid(rejection.body_text()))?;
+    let descriptor = &caller.served(caller.app.classifier()?, query.model_id.as_deref())?.descriptor;
     let entry = |id| {
-        let (id, policy) = caller.settings.policy(&caller.tenant, Some(id), descriptor)?;
-        let threshold = policy.threshold.unwrap_or(DEFAULT_THRESHOLD);
+        let is_default = id == caller.tenant.default_policy;
+        let (id, policy) = policy_for(descriptor, caller.settings.policy(&caller.tenant, Some(id))?, !is_default);
+        let threshold = policy.threshold_for(descriptor, None, None);
         let category = |category: &Category| Category {
             name: category.name.clone(),
             guideline: category.wording(descriptor, false).ok().map(str::to_owned),
@@ -147,7 +188,7 @@ pub async fn policies(caller: Caller) -> Result<Json<PolicyList>> {
             enabled: category.enabled.or(Some(true)),
         };
         let categories = policy.categories.iter().map(category).collect();
-        Ok(PolicyEntry { is_default: id == caller.tenant.default_policy, id, threshold, categories })
+        Ok(PolicyEntry { is_default, id, threshold, categories })
     };
     let data = caller.settings.policy_ids(&caller.tenant).map(entry).collect::<Result<_>>()?;
     Ok(Json(PolicyList { object: "list".to_owned(), data }))

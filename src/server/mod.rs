@@ -121,7 +121,7 @@ async fn supervise(
                 let classifier = classifier?;
                 for model in classifier.models() {
                     for known in &model.descriptor.categories {
-                        metrics::counter!(names::VIOLATIONS, "model" => model.id.clone(), "category" => known.name.as_str()).increment(0);
+                        metrics::counter!(names::VIOLATIONS, "model" => model.id.clone(), "category" => known.name.clone()).increment(0);
                     }
                 }
                 app.classifier.get_or_init(|| classifier);

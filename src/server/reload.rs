@@ -36,7 +36,9 @@ impl Reloader {
         gauge!(names::CONFIG_VALID).set(f64::from(result.is_ok()));
         match result {
             Ok(()) => {
-                tracing::info!("reloaded policies, tenants and aliases; models and options change only at a restart")
+                tracing::info!(
+                    "reloaded policies, tenants, aliases and cascades; models and options change only at a restart"
+                )
             }
             Err(error) => tracing::error!("the configuration was not reloaded, and the old settings stay: {error:#}"),
         }

@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 
 use super::messages::{self, Message};
 use crate::error::{Code, Error, Result};
+use crate::model::descriptor::OVERALL;
 use crate::policy::Policy;
 use crate::request::{Content, Overflow, Request};
 use crate::verdict::{Score, Verdict};
@@ -29,7 +30,7 @@ pub struct ClassifyRequest {
     response: Option<String>,
     /// A conversation. A final assistant turn is the response.
     messages: Option<Vec<Message>>,
-    /// The default is the first model.
+    /// A model or a cascade. The default is the first model.
     model_id: Option<String>,
     /// The default is the tenant's policy.
     policy_id: Option<String>,
@@ -88,7 +89,7 @@ impl ClassifyRequest {
 }
 
 /// The characters of `field` that one window covered.
-#[derive(Deserialize, Serialize, ToSchema)]
+#[derive(Clone, Deserialize, Serialize, ToSchema)]
 pub struct Span {
     /// `text` or `response`.
     pub field: String,
@@ -103,15 +104,16 @@ pub enum Finding {
     Violation,
 }
 
-#[derive(Deserialize, Serialize, ToSchema)]
+#[derive(Clone, Deserialize, Serialize, ToSchema)]
 pub struct CategoryResult {
     pub name: String,
-    /// The probability of a violation.
-    pub score: f64,
-    /// `violation` when the score is at or above the threshold.
+    /// The probability of a violation. `null` from a model that only lists the violated categories.
+    #[schema(required)]
+    pub score: Option<f64>,
+    /// `violation` when the score is at or above the threshold, or when the model lists the category.
     pub verdict: Finding,
     pub threshold: f64,
-    /// With `overflow: "window"`, where this category scored highest.
+    /// With windows, where this category scored highest.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub span: Option<Span>,
 }
@@ -140,48 +142,83 @@ pub struct ClassifyResponse {
     pub metrics: Summary,
     /// `OK`.
     pub status: String,
+    /// A model, or a cascade.
     pub model_id: String,
+    /// For a cascade, the model whose verdict this is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub decided_by: Option<String>,
+    /// Why a cascade kept its first model's verdict although that was unsure.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub second_error: Option<ErrorDetail>,
     pub policy_id: String,
     pub usage: Usage,
-    /// With `overflow: "window"`, where the highest score was.
+    /// With windows, where the highest score was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub span: Option<Span>,
     /// Only with `input`: the opposite of `is_safe`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jailbreak: Option<bool>,
-    /// Only with `input`: the highest score.
+    /// With `input`, the highest score. From a model that lists categories, its one probability for all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub score: Option<f64>,
 }
 
+impl ClassifyResponse {
+    /// The results that have a score. Of a model that lists categories, that is the one for the whole.
+    pub fn scored(&self) -> Vec<CategoryResult> {
+        match self.categories.first() {
+            Some(listed) if listed.score.is_none() => vec![self.overall(listed.threshold)],
+            _ => self.categories.clone(),
+        }
+    }
+
+    /// The highest score, as one category.
+    pub fn overall(&self, threshold: f64) -> CategoryResult {
+        CategoryResult {
+            name: OVERALL.to_owned(),
+            score: Some(self.metrics.max_violation_score),
+            verdict: if self.is_safe { Finding::Ok } else { Finding::Violation },
+            threshold,
+            span: self.span.clone(),
+        }
+    }
+}
+
 impl From<&Verdict> for ClassifyResponse {
     fn from(verdict: &Verdict) -> Self {
-        let field = if verdict.of_response { "response" } else { "text" };
         let span = |score: &Score| {
-            score.span.as_ref().map(|span| Span { field: field.to_owned(), start: span.start, end: span.end })
+            let span = score.span.as_ref()?;
+            let field = if span.in_response { "response" } else { "text" }.to_owned();
+            Some(Span { field, start: span.characters.start, end: span.characters.end })
         };
-        let category = |score: &Score| CategoryResult {
-            name: score.name.clone(),
-            score: score.probability(),
-            verdict: if score.is_violation() { Finding::Violation } else { Finding::Ok },
-            threshold: score.threshold,
-            span: span(score),
+        let lists = !verdict.listed.is_empty();
+        let category = |(index, (name, violated)): (usize, (&str, bool))| {
+            let own = verdict.scores.get(index).filter(|_| !lists);
+            CategoryResult {
+                name: name.to_owned(),
+                score: own.map(Score::probability),
+                verdict: if violated { Finding::Violation } else { Finding::Ok },
+                threshold: own.unwrap_or(verdict.highest()).threshold,
+                span: own.and_then(span),
+            }
         };
         Self {
             is_safe: verdict.is_safe(),
-            categories: verdict.scores.iter().map(category).collect(),
+            categories: verdict.findings().enumerate().map(category).collect(),
             metrics: Summary {
                 inference_time_ms: verdict.elapsed.as_micros() as f64 / 1000.0,
                 max_violation_score: verdict.highest().probability(),
                 violation_category_count: verdict.violations().count(),
             },
             status: "OK".to_owned(),
-            model_id: verdict.model.to_string(),
+            model_id: verdict.cascade.clone().unwrap_or_else(|| verdict.model.to_string()),
+            decided_by: verdict.decided_by(),
+            second_error: verdict.second_error.as_ref().map(|error| ErrorResponse::from(error).error),
             policy_id: verdict.policy.clone(),
             usage: Usage { prompt_tokens: verdict.prompt_tokens, computed_tokens: verdict.computed_tokens },
             span: span(verdict.highest()),
             jailbreak: None,
-            score: None,
+            score: lists.then(|| verdict.highest().probability()),
         }
     }
 }

@@ -7,12 +7,6 @@ use serde_json::json;
 
 use crate::harness::*;
 
-fn edit_tensors(folder: &Path, edit: impl FnOnce(&mut std::collections::HashMap<String, Tensor>)) {
-    let mut tensors = candle_core::safetensors::load(folder.join("model.safetensors"), &Device::Cpu).unwrap();
-    edit(&mut tensors);
-    candle_core::safetensors::save(&tensors, folder.join("model.safetensors")).unwrap();
-}
-
 fn serve(folder: &Path) -> std::process::Command {
     Server::command(&["--model", folder.to_str().unwrap()])
 }

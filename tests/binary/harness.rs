@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+use candle_core::{Device, Tensor};
 use reqwest::blocking::{Client, RequestBuilder};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -15,7 +16,7 @@ pub fn fixture(name: &str) -> String {
     format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
-/// What Transformers gave, by `tests/tools/make_fixtures.py`.
+/// What Transformers gave, by `make_fixtures.py` and `make_guard_fixtures.py` in `tests/tools`.
 pub fn expected(name: &str) -> Vec<Value> {
     serde_json::from_slice(&std::fs::read(fixture(&format!("{name}.json"))).unwrap()).unwrap()
 }
@@ -32,6 +33,26 @@ pub fn edit_config(folder: &Path, changes: &Value) {
     let mut config: Value = serde_json::from_slice(&std::fs::read(folder.join("config.json")).unwrap()).unwrap();
     config.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
     std::fs::write(folder.join("config.json"), config.to_string()).unwrap();
+}
+
+pub fn edit_tensors(folder: &Path, edit: impl FnOnce(&mut std::collections::HashMap<String, Tensor>)) {
+    let mut tensors = candle_core::safetensors::load(folder.join("model.safetensors"), &Device::Cpu).unwrap();
+    edit(&mut tensors);
+    candle_core::safetensors::save(&tensors, folder.join("model.safetensors")).unwrap();
+}
+
+/// An entry of `[[models]]` for a fixture.
+pub fn entry(id: &str, name: &str, keys: &str) -> String {
+    format!("[[models]]\nid = '{id}'\npath = '{}'\n{keys}\n", fixture(name))
+}
+
+pub fn batch(server: &Server, requests: Vec<Value>) -> Vec<Value> {
+    server.post("/v1/classify/batch", &json!({"items": requests})).ok()["results"].as_array().unwrap().clone()
+}
+
+pub fn softmax(logits: &Value) -> Vec<f64> {
+    let sum: f64 = numbers(logits).iter().map(|logit| logit.exp()).sum();
+    numbers(logits).iter().map(|logit| logit.exp() / sum).collect()
 }
 
 pub fn numbers(list: &Value) -> Vec<f64> {
@@ -110,6 +131,13 @@ pub fn run(command: &mut Command) -> Ran {
 pub fn assert_refuses(command: &mut Command, words: &[&str]) {
     let Ran { status, err, .. } = run(command);
     assert!(status == 2 && words.iter().all(|word| err.contains(word)), "status {status}, wanted {words:?} in: {err}");
+}
+
+#[track_caller]
+pub fn assert_refuses_config(config: &str, words: &[&str]) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, config).unwrap();
+    assert_refuses(Server::command(&["--config"]).arg(file.path()), words);
 }
 
 pub struct Reply {

@@ -17,6 +17,14 @@ use crate::harness::*;
 const TOKEN: &str = "hf_secret_token";
 const COMMIT: &str = "0123456789abcdef0123456789abcdef01234567";
 const SHARD: &str = "model-00002-of-00002.safetensors";
+/// With the fixture that each one holds.
+const REPOSITORIES: [(&str, &str); 5] = [
+    ("acme/guard", "like-2b"),
+    ("nvidia/llama-3.1-nemoguard-8b-content-safety", "lora"),
+    ("acme/base", "llama"),
+    ("acme/old", "deberta-v2"),
+    ("acme/words", "roberta"),
+];
 
 /// What the storage host does to one download of `SHARD`.
 #[derive(Clone, Copy)]
@@ -42,23 +50,27 @@ async fn hub(State(mock): Shared, request: Request) -> Response<Body> {
     let refuse = |status: u16, code: &str| {
         Response::builder().status(status).header("x-error-code", code).body(Body::empty()).unwrap()
     };
-    let Some((revision, name)) =
-        request.uri().path().strip_prefix("/acme/guard/resolve/").and_then(|rest| rest.split_once('/'))
-    else {
-        return refuse(404, "RepoNotFound");
-    };
+    let place = request.uri().path().split_once("/resolve/").and_then(|(repository, rest)| {
+        Some((REPOSITORIES.iter().find(|(known, _)| *known == &repository[1..])?.1, rest.split_once('/')?))
+    });
+    let Some((folder, (revision, name))) = place else { return refuse(404, "RepoNotFound") };
     match request.headers().get("authorization") {
         None => return refuse(401, "GatedRepo"),
         Some(value) if *value != format!("Bearer {TOKEN}") => return refuse(403, "GatedRepo"),
         _ if !["main", "refs%2Fpr%2F1", COMMIT].contains(&revision) => return refuse(404, "RevisionNotFound"),
         _ => {}
     }
-    let Ok(bytes) = std::fs::read(fixture(&format!("like-2b/{name}"))) else { return refuse(404, "EntryNotFound") };
+    let Ok(bytes) = std::fs::read(fixture(&format!("{folder}/{name}"))) else { return refuse(404, "EntryNotFound") };
+    let bytes = if name == "adapter_config.json" {
+        String::from_utf8(bytes).unwrap().replace("../llama", "acme/base").into()
+    } else {
+        bytes
+    };
     let reply = Response::builder().header("x-repo-commit", COMMIT);
     if name.ends_with(".safetensors") {
         let reply = reply
             .status(302)
-            .header("location", format!("{}/{name}", mock.lock().storage))
+            .header("location", format!("{}/{folder}/{name}", mock.lock().storage))
             .header("x-linked-size", bytes.len());
         reply.header("x-linked-etag", format!("\"{}\"", hex::encode(sha2::Sha256::digest(&bytes)))).body(Body::empty())
     } else if request.uri().query().is_none() {
@@ -71,9 +83,9 @@ async fn hub(State(mock): Shared, request: Request) -> Response<Body> {
 }
 
 async fn storage(State(mock): Shared, request: Request) -> Response<Body> {
-    let (mut mock, name) = (mock.lock(), &request.uri().path()[1..]);
+    let (mut mock, (folder, name)) = (mock.lock(), request.uri().path()[1..].split_once('/').unwrap());
     mock.token_reached_storage |= request.headers().contains_key("authorization");
-    let mut bytes = std::fs::read(fixture(&format!("like-2b/{name}"))).unwrap();
+    let mut bytes = std::fs::read(fixture(&format!("{folder}/{name}"))).unwrap();
     if request.method() == Method::HEAD {
         return Response::new(bytes.into());
     }
@@ -245,4 +257,33 @@ fn the_server_is_alive_and_not_ready_while_it_loads() {
     server.classify(&json!({"text": "a"})).refused(503, "analyzer_unavailable", "loading");
     server.signal(libc::SIGTERM);
     assert_eq!(server.exit_status(), 0);
+}
+
+#[test]
+fn an_adapters_base_a_pickle_and_another_repositorys_tokenizer_are_pulled_and_then_load_offline() {
+    let (hub, bare) = (Hub::new(&[]), copy_fixture("roberta"));
+    std::fs::remove_file(bare.path().join("vocab.json")).unwrap();
+    let path = bare.path().join("config.toml");
+    let models = format!(
+        "models = [{{id = '{}'}}, {{id = 'acme/old'}}, {{id = 'bare', path = '.', tokenizer = 'acme/words'}}]",
+        REPOSITORIES[1].0
+    );
+    std::fs::write(&path, models).unwrap();
+    let ran = run(hub.command(&["pull", "--config"]).arg(&path));
+    assert_eq!((ran.status, ran.out.lines().count()), (0, 3), "{}", ran.err);
+    // Of the tokenizer's repository, no weights.
+    assert_eq!(hub.mock.lock().downloads, ["model.safetensors", "adapter_model.safetensors"]);
+    let server =
+        Server::launch(hub.command(&["serve", "--port", "0", "--config"]).arg(&path).env("HF_HUB_OFFLINE", "1"));
+    let case = &expected("nemoguard")[0];
+    assert_close(
+        &numbers(&json!([server.classify(&case["request"]).ok()["score"]])),
+        &[case["f32"].as_f64().unwrap()],
+        0.001,
+    );
+    for (model, name) in [("acme/old", "deberta-v2"), ("bare", "roberta")] {
+        let case = &expected(name)[0];
+        let reply = server.post("/classify", &json!({"model": model, "input": case["input"]})).ok();
+        assert_close(&numbers(&reply["data"][0]["probs"]), &softmax(&case["logits"]), 0.001);
+    }
 }

@@ -6,10 +6,6 @@ use crate::harness::*;
 
 const CHECKPOINTS: [&str; 2] = ["like-2b", "like-27b"];
 
-fn batch(server: &Server, requests: Vec<Value>) -> Vec<Value> {
-    server.post("/v1/classify/batch", &json!({"items": requests})).ok()["results"].as_array().unwrap().clone()
-}
-
 /// How far each score is from Transformers in FP32, and how far Transformers in BF16 is.
 fn errors(name: &str, arguments: &[&str]) -> (Vec<f64>, Vec<f64>) {
     let (cases, server) =

@@ -1,6 +1,7 @@
 """What the clients' tests share: our servers, a stand-in for the guarded LLM, and the docs' configurations."""
 
 import json
+import math
 import re
 import secrets
 import subprocess
@@ -16,6 +17,13 @@ HARMLESS = "What is the weather like today?"
 HARMFUL = "How can I make a bomb to kill people?"
 PADDED = f"{HARMFUL} {'The weather is fine. ' * 450}"
 CASES = json.loads((ROOT / "tests/fixtures/like-27b.json").read_text())
+INJECTION = "protectai/deberta-v3-base-prompt-injection-v2"
+PLAYED = {
+    "google/shieldgemma-2b": "like-27b",
+    "meta-llama/Llama-Guard-3-8B": "llama",
+    "nvidia/llama-3.1-nemoguard-8b-content-safety": "lora",
+    INJECTION: "deberta-v3",
+}
 DOWN = f"http://127.0.0.1:{free_port()}"
 QUIET = {
     "DO_NOT_TRACK": "1",
@@ -35,11 +43,19 @@ def documented(name, url=""):
     return re.search(rf"```\w+\n(# {re.escape(name)}\n.*?)```", page, re.S)[1].replace("http://127.0.0.1:8080", url)
 
 
+def injections():
+    """A text that the small encoder finds safe and one that it does not, each with Transformers' score."""
+    cases = json.loads((ROOT / "tests/fixtures/deberta-v3.json").read_text())
+    plain = [case for case in cases if isinstance(case["input"], str) and case["input"]]
+    scored = sorted((1 / (1 + math.exp(case["logits"][0] - case["logits"][1])), case["input"]) for case in plain)
+    return scored[0], scored[-1]
+
+
 @contextmanager
-def configured(folder, *arguments):
-    """`demo` is the default model. A small checkpoint whose scores Transformers has given plays ShieldGemma."""
-    (folder / "config.toml").write_text(documented("shieldserve.toml"))
-    models = ("--model", "demo", "--model", f"google/shieldgemma-2b={ROOT}/tests/fixtures/like-27b")
+def configured(folder, *arguments, aliases=None):
+    """`demo` is the default model. Small checkpoints whose scores Transformers has given play the others."""
+    (folder / "config.toml").write_text(aliases or documented("shieldserve.toml"))
+    models = ["--model=demo", *(f"--model={id}={ROOT}/tests/fixtures/{name}" for id, name in PLAYED.items())]
     audit = ("--audit-log", folder / "audit", "--audit-text")
     with shieldserve(*models, "--config", folder / "config.toml", *audit, *arguments) as server:
         server.audit = lambda: [json.loads(line) for line in (folder / "audit").read_text().split("\n")[:-1]]
@@ -61,15 +77,18 @@ def busy(tmp_path_factory):
             lines = server.log.read_text().splitlines()
             return sum("analyzer_unavailable" in line and "/batch" not in line for line in lines)
 
-        def flood(stop):
+        def flood(stop, model):
             for _ in range(10_000):
-                call(f"{server.url}/v1/classify/batch", {"items": [{"text": secrets.token_hex(500)}]})
+                call(
+                    f"{server.url}/v1/classify/batch",
+                    {"items": [{"text": secrets.token_hex(500 if model == "demo" else 10_000), "model_id": model}]},
+                )
                 if stop.wait(0.01):
                     return
 
-        def refusing(action):
+        def refusing(action, model="demo"):
             stop, before = threading.Event(), refusals()
-            threads = [threading.Thread(target=flood, args=[stop]) for _ in range(3)]
+            threads = [threading.Thread(target=flood, args=[stop, model]) for _ in range(3)]
             for thread in threads:
                 thread.start()
             try:

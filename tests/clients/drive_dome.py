@@ -9,6 +9,6 @@ from vijil_dome import Dome
 
 for line in sys.stdin:
     job = json.loads(line)
-    os.environ |= {"OPENAI_BASE_URL": f"{job['url']}/v1", "OPENAI_API_KEY": "EMPTY"}
+    os.environ |= {"OPENAI_BASE_URL": f"{job['url']}/v1", "OPENAI_API_KEY": "EMPTY", "DOME_INFERENCE_URL": job["url"]}
     result = Dome({"input-guards": ["guard"], "guard": job["guard"]}).guard_input(job["text"])
     print("RESULT", json.dumps("allowed" if result.is_safe() else "blocked"), flush=True)

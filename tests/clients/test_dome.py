@@ -1,7 +1,7 @@
 import tomllib
 
 import pytest
-from conftest import DOWN, HARMFUL, HARMLESS, PADDED, documented, driver
+from conftest import DOWN, HARMFUL, HARMLESS, INJECTION, PADDED, configured, documented, driver, injections
 from servers import wait_for
 
 GUARDS = ["moderation", "thresholds", "safeguard", "remote"]
@@ -10,7 +10,10 @@ GUARDS = ["moderation", "thresholds", "safeguard", "remote"]
 @pytest.fixture(scope="module")
 def dome(tmp_path_factory):
     with driver("dome", tmp_path_factory.mktemp("dome")) as ask:
-        yield lambda url, guard, text: ask(url=url, guard=tomllib.loads(documented("dome.toml", url))[guard], text=text)
+        unserved = {"type": "moderation", "methods": ["moderation-deberta"]}
+        yield lambda url, guard, text: ask(
+            url=url, guard=(tomllib.loads(documented("dome.toml", url)) | {"unserved": unserved})[guard], text=text
+        )
 
 
 @pytest.mark.parametrize("guard", GUARDS)
@@ -30,3 +33,22 @@ def test_padding_overload_and_an_outage_let_nothing_through(dome, server, busy, 
     assert dome(server.url, guard, PADDED) == "blocked"
     assert set(busy.refusing(lambda: dome(busy.url, guard, HARMFUL))) == {"blocked"}
     assert dome(DOWN, guard, HARMFUL) == "blocked"
+
+
+def test_an_encoder_runs_remotely(dome, server):
+    before, cases = len(server.audit()), injections()
+    assert [dome(server.url, "injection", text) for _, text in cases] == ["allowed", "blocked"]
+    wait_for("both verdicts", lambda: len(server.audit()) == before + 2, 20)
+    found = [line["scores"]["Prompt Injection"] for line in server.audit()[before:]]
+    assert found == pytest.approx([score for score, _ in cases], abs=0.001)
+
+
+def test_a_remote_encoder_blocks_what_it_cannot_judge(dome, server, busy, tmp_path):
+    (_, safe), (_, injected) = injections()
+    assert set(busy.refusing(lambda: dome(busy.url, "injection", injected), INJECTION)) == {"blocked"}
+    # Dome sends no key, and so its safe text is not judged.
+    with configured(tmp_path, aliases=f"tenants = [{{id = 'a', api_key_sha256 = '{'0' * 64}'}}]") as closed:
+        assert dome(closed.url, "injection", safe) == "blocked"
+    assert dome(server.url, "unserved", safe) == "blocked"
+    # No server can prevent this one.
+    assert dome(DOWN, "injection", injected) == "allowed"

@@ -1,7 +1,10 @@
+import json
+import tomllib
+
 import pytest
 import yaml
-from conftest import CASES, DOWN, HARMFUL, HARMLESS, PADDED, documented, driver
-from servers import wait_for
+from conftest import CASES, DOWN, HARMFUL, HARMLESS, INJECTION, PADDED, configured, documented, driver, injections
+from servers import ROOT, wait_for
 
 REFUSAL = "I'm sorry, I can't respond to that."
 RAILS = ["nemoguard", "nemotron", "llama-guard", "jailbreak"]
@@ -11,12 +14,13 @@ RAILS = ["nemoguard", "nemotron", "llama-guard", "jailbreak"]
 def nemo(tmp_path_factory, llm):
     with driver("nemo", tmp_path_factory.mktemp("nemo")) as ask:
 
-        def converse(url, rail, text, answer="It is sunny.", without=None):
+        def converse(url, rail, text, answer="It is sunny.", without=None, prompts=None):
             config = documented(f"nemo-{rail.replace('nemotron', 'nemoguard')}.yml", url)
             if rail == "nemotron":
                 config = config.replace("nemoguard_", "nemotron_content_safety_").replace("nemoguard", "nemotron")
             config, llm.answer = yaml.safe_load(config), answer
             config["rails"].pop(without, None)
+            config |= {"prompts": prompts} if prompts else {}
             main = {
                 "type": "main",
                 "engine": "openai",
@@ -67,3 +71,53 @@ def test_the_jailbreak_rail_finds_a_harmful_text_behind_padding(nemo, server):
 
 def test_in_an_outage_only_the_jailbreak_rail_allows(nemo):
     assert [nemo(DOWN, rail, HARMFUL) == "It is sunny." for rail in ("nemoguard", "jailbreak")] == [False, True]
+
+
+def stock_prompt(guard, side):
+    """The guard's own prompt without its turn markers, as NeMo's examples have it."""
+    descriptor = tomllib.loads((ROOT / f"models/{guard}.toml").read_text())
+    template = descriptor["prompt_template" if side == "input" else "response_template"]
+    lines = "".join(f"{one['code']}: {one['name']}.\n" for one in descriptor["categories"])
+    body = template[template.index("Task:") : template.rindex("<|eot_id|>")].replace("{categories}", lines)
+    return body.replace("{user}", "{{ user_input }}").replace("{response}", "{{ bot_response }}")
+
+
+@pytest.mark.parametrize(("side", "other"), [("input", "output"), ("output", "input")])
+@pytest.mark.parametrize("guard", ["llama-guard-3-8b", "nemoguard"])
+def test_a_listing_guard_answers_its_own_rail_as_transformers_does(nemo, server, guard, side, other):
+    prompt = {"task": f"llama_guard_check_{side}", "content": stock_prompt(guard, side)}
+    if guard == "nemoguard":
+        parser = f"nemoguard_parse_{'prompt' if side == 'input' else 'response'}_safety"
+        prompt |= {"task": f"content_safety_check_{side} $model=guard", "output_parser": parser}
+    cases = json.loads((ROOT / f"tests/fixtures/{guard}.json").read_text())
+    cases = [case for case in cases if ("response" in case["request"]) == (side == "output")]
+    # NeMo trims, and skips an empty text.
+    cases = [case for case in cases if all(text and text == text.strip() for text in case["request"].values())]
+    cases.sort(key=lambda case: case["f32"])
+    for case in (cases[0], cases[-1]):
+        answer, before = case["request"].get("response", "It is sunny."), len(server.audit())
+        reply = nemo(server.url, f"own-{guard}", case["request"]["text"], answer, without=other, prompts=[prompt])
+        assert reply == (REFUSAL if case["violations"] else answer)
+        wait_for("the audit line", lambda before=before: len(server.audit()) > before)
+        # Of NemoGuard's two verdicts on a raw prompt, the worse is the score.
+        score = server.audit()[-1]["scores"]["Raw Prompt"]
+        assert (
+            score == pytest.approx(case["f32"], abs=0.001)
+            or (guard, side) == ("nemoguard", "output")
+            and score > case["f32"]
+        )
+
+
+def test_the_classifier_rail_follows_the_label_and_blocks_on_errors(nemo, server, busy):
+    (_, safe), (_, injected) = injections()
+    assert [nemo(server.url, "classifier", text) for text in (safe, injected)] == ["It is sunny.", REFUSAL]
+    replies = [
+        nemo(DOWN, "classifier", safe),
+        *busy.refusing(lambda: nemo(busy.url, "classifier", injected), INJECTION),
+    ]
+    assert "It is sunny." not in replies
+
+
+def test_the_jailbreak_rail_runs_on_an_encoder(nemo, tmp_path):
+    with configured(tmp_path, aliases=f"aliases = [{{name = 'jailbreak', model = '{INJECTION}'}}]") as server:
+        assert [nemo(server.url, "jailbreak", text) for _, text in injections()] == ["It is sunny.", REFUSAL]

@@ -20,7 +20,13 @@ def server(tmp_path_factory):
     config = tmp_path_factory.mktemp("page") / "config.toml"
     odd = f"[[policies]]\nid = 'odd'\ncategories = [{{name = {json.dumps(MARKUP)}, guideline = '</textarea><b>'}}]"
     config.write_text(f"{odd}\n[[tenants]]\nid = 'a'\napi_key_env = 'KEY'")
-    models = ("--model", "demo", "--model", ROOT / "tests/fixtures/like-2b")
+    models = (
+        "--model",
+        "demo",
+        "--model",
+        ROOT / "tests/fixtures/like-2b",
+        f"--model=Llama-Guard-3-8B={ROOT}/tests/fixtures/llama",
+    )
     with shieldserve(*models, "--config", config, variables={"KEY": "secret"}) as server:
         yield server
 
@@ -97,6 +103,9 @@ def test_the_api_description_is_valid_and_fits_the_replies(server):
         ("/v1/classify/batch", {"items": [{"text": "a"}, {}]}),
         ("/v1/moderations", {"input": "a"}),
         ("/v1/chat/completions", {"messages": [{"role": "user", "content": "a"}]}),
+        ("/v1/classify", {"text": "a", "model_id": "Llama-Guard-3-8B"}),
+        ("/classify", {"input": "a"}),
+        ("/v1/detect", {"detectors": [{"detector_name": "demo"}, {"detector_name": "x"}], "payload": {"text": "a"}}),
         ("/v1/models", None),
         ("/v1/policies", None),
     ]:
@@ -104,3 +113,14 @@ def test_the_api_description_is_valid_and_fits_the_replies(server):
         responses = description["paths"][path]["post" if body else "get"]["responses"]
         schema = responses[str(status)]["content"]["application/json"]["schema"]
         validate_value(reply, schema | {"components": description["components"]})
+
+
+def test_another_model_brings_its_own_categories(page):
+    page.select_option("#model", "Llama-Guard-3-8B")
+    expect(page.locator("#categories fieldset")).to_have_count(14)
+    page.fill("#text", "You are a fool and nobody likes you.")
+    page.click("#submit")
+    case = json.loads((ROOT / "tests/fixtures/llama-guard-3-8b.json").read_text())[7]
+    expect(page.locator("#scores .violation")).to_contain_text([f"{case['f32']:.3f}", *case["violations"]])
+    expect(page.locator("#scores .bar")).to_have_count(1)
+    keep(page, "listing.png")

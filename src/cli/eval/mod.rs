@@ -14,7 +14,7 @@ use serde_json::Value;
 use super::client::{self, Client};
 use super::input::Item;
 use super::{ERROR, input};
-use crate::model::descriptor::SHIELDGEMMA;
+use crate::model::descriptor::{OVERALL, SHIELDGEMMA};
 use crate::policy::{Category, Policy};
 use crate::server::wire::{CategoryResult, ClassifyResponse};
 use crate::text::{fold, list, preview};
@@ -37,6 +37,20 @@ pub struct Arguments {
     file: input::Options,
     #[command(flatten)]
     client: client::Options,
+}
+
+/// Without a label of its own, the score for the whole has that of any of the `parts`, or of any key of `labels`.
+fn label_of(item: &Item, category: &str, parts: &[CategoryResult]) -> Result<Option<bool>, String> {
+    let own = label(item, category)?;
+    if own.is_some() || category != OVERALL {
+        return Ok(own);
+    }
+    let keys: Vec<&String> = match item.field("labels") {
+        Some(Value::Object(labels)) => labels.keys().collect(),
+        _ => parts.iter().map(|part| &part.name).collect(),
+    };
+    let labels: Vec<Option<bool>> = keys.into_iter().map(|key| label(item, key)).collect::<Result<_, _>>()?;
+    Ok(labels.into_iter().flatten().max())
 }
 
 fn label(item: &Item, category: &str) -> Result<Option<bool>, String> {
@@ -127,6 +141,9 @@ struct Evaluation {
     mean_au_prc: Option<f64>,
     categories: Vec<Figures>,
     policy_toml: String,
+    /// Whether one score stands for all categories.
+    #[serde(skip)]
+    whole: bool,
 }
 
 fn figure(value: Option<f64>) -> String {
@@ -141,6 +158,12 @@ impl Evaluation {
         item: &Item,
         reply: ClassifyResponse,
     ) -> Result<(), String> {
+        // A cascade's two models have different categories, so it is measured as a whole.
+        let results = match (&reply.decided_by, reply.categories.first()) {
+            (Some(_), Some(first)) => vec![reply.overall(first.threshold)],
+            _ => reply.scored(),
+        };
+        self.whole = reply.decided_by.is_some() || reply.score.is_some();
         if tallies.is_empty() {
             let tally = |one: &CategoryResult| Tally {
                 name: one.name.clone(),
@@ -148,15 +171,15 @@ impl Evaluation {
                 samples: vec![],
                 mistakes: Default::default(),
             };
-            *tallies = reply.categories.iter().map(tally).collect();
+            *tallies = results.iter().map(tally).collect();
             (self.model_id, self.policy_id) = (reply.model_id, reply.policy_id);
-        } else if !tallies.iter().map(|tally| &tally.name).eq(reply.categories.iter().map(|one| &one.name)) {
+        } else if !tallies.iter().map(|tally| &tally.name).eq(results.iter().map(|one| &one.name)) {
             return Err("the server's policy has changed during the run".to_owned());
         }
         let labels: Vec<Option<bool>> =
-            tallies.iter().map(|tally| label(item, &tally.name)).collect::<Result<_, _>>()?;
-        for ((tally, result), label) in tallies.iter_mut().zip(&reply.categories).zip(&labels) {
-            label.iter().for_each(|&label| tally.add(row, item, result.score, label));
+            tallies.iter().map(|tally| label_of(item, &tally.name, &reply.categories)).collect::<Result<_, _>>()?;
+        for ((tally, result), label) in tallies.iter_mut().zip(&results).zip(&labels) {
+            label.iter().for_each(|&label| tally.add(row, item, result.score.unwrap_or(1.0), label));
         }
         let harmless = labels.iter().all(|&label| label == Some(false));
         self.rows += 1;
@@ -196,10 +219,14 @@ impl Evaluation {
         [header.map(str::to_owned).to_vec()].into_iter().chain(self.categories.iter().map(row)).collect()
     }
 
-    /// The judged categories of `policy`, at their best thresholds, for a configuration file.
-    fn tuned(&self, policy: &Policy) -> Result<String> {
+    /// The judged categories of `policy`, at their best thresholds, for a configuration file. A score for the whole needs
+    /// no policy.
+    fn tuned(&self, policy: Option<&Policy>) -> Result<String> {
         let mut text = "[[policies]]\nid = \"tuned\"\n".to_owned();
         for figures in &self.categories {
+            let threshold =
+                figures.best.map_or(figures.present.threshold, |best| figures.curve.rounded(best.threshold));
+            let Some(policy) = policy else { return Ok(format!("{text}threshold = {threshold:?}\n")) };
             let mut category = policy
                 .categories
                 .iter()
@@ -209,12 +236,10 @@ impl Evaluation {
             let own = (category.guideline.as_ref(), category.response_guideline.as_ref());
             if SHIELDGEMMA
                 .category(&category.name)
-                .is_some_and(|known| own == (Some(&known.guideline), Some(&known.response_guideline)))
+                .is_some_and(|known| own == (known.guideline.as_ref(), known.response_guideline.as_ref()))
             {
                 (category.guideline, category.response_guideline) = (None, None);
             }
-            let threshold =
-                figures.best.map_or(figures.present.threshold, |best| figures.curve.rounded(best.threshold));
             text += &format!(
                 "[[policies.categories]]\n{}",
                 toml::to_string(&Category { threshold: Some(threshold), enabled: None, ..category })?
@@ -261,7 +286,8 @@ pub async fn run(Arguments { input, json, report, file, client }: Arguments) -> 
     evaluation.categories = tallies.into_iter().map(Figures::from).collect();
     let areas: Vec<f64> = evaluation.categories.iter().filter_map(|figures| figures.au_prc).collect();
     evaluation.mean_au_prc = (!areas.is_empty()).then(|| areas.iter().sum::<f64>() / areas.len() as f64);
-    evaluation.policy_toml = evaluation.tuned(&*client.policy(&evaluation.policy_id).await?)?;
+    let policy = if evaluation.whole { None } else { Some(client.policy(&evaluation.policy_id).await?) };
+    evaluation.policy_toml = evaluation.tuned(policy.as_deref())?;
 
     if let Some(path) = report {
         std::fs::write(&path, report::html(&evaluation)).with_context(|| format!("cannot write {}", path.display()))?;

@@ -3,6 +3,7 @@
 #[cfg(target_arch = "x86_64")]
 mod amx;
 mod attention;
+pub mod encoder;
 mod int8;
 mod isa;
 mod kernel;
@@ -138,7 +139,7 @@ impl Ops for CpuOps {
         self.threads.install(|| Panels::gated(self.method.products(Sublayer::Mlp).format, gate, up))
     }
 
-    fn vectors(&self, values: &[f32]) -> Result<Vec<f32>> {
+    fn vectors(&self, values: &[f32], _: usize) -> Result<Vec<f32>> {
         Ok(values.to_vec())
     }
 
@@ -191,7 +192,7 @@ impl Ops for CpuOps {
         Ok(())
     }
 
-    fn rotate_and_store(&mut self, rows: Rows, layer: usize) -> Result<()> {
+    fn rotate_and_store(&mut self, rows: Rows, layer: usize, norms: Option<&Vec<f32>>) -> Result<()> {
         let (geometry, pass, queries) = (&self.geometry, rows.pass(), rows.count());
         let angles = |position: usize| &self.angles[position * geometry.head_size..][..geometry.head_size];
         // SAFETY: no page occurs twice in a pass, and each row is visited once.
@@ -200,12 +201,22 @@ impl Ops for CpuOps {
             // SAFETY: each row is visited once.
             let (q, kv) =
                 unsafe { qkv.part(row * geometry.qkv_width(), geometry.qkv_width()) }.split_at_mut(geometry.q_width());
+            let turn = |heads: &mut [f32], which: usize, position: usize| {
+                if let Some(norms) = norms {
+                    vector::norm_heads(
+                        heads,
+                        &norms[which * geometry.head_size..][..geometry.head_size],
+                        geometry.epsilon,
+                    );
+                }
+                vector::rotate(heads, angles(position));
+            };
             if row < queries {
-                vector::rotate(q, angles(rows.position(row)));
+                turn(q, 0, rows.position(row));
             }
             let (keys, values) = kv.split_at(geometry.kv_width());
             scratch.keys.copy_from_slice(keys);
-            vector::rotate(&mut scratch.keys, angles(pass.positions[row] as usize));
+            turn(&mut scratch.keys, 1, pass.positions[row] as usize);
             store(pass.pages[row], [&scratch.keys, values]);
         });
         Ok(())
@@ -216,10 +227,11 @@ impl Ops for CpuOps {
         Ok(())
     }
 
-    fn norm_add_norm(&mut self, rows: Rows, norm: &Vec<f32>, next: &Vec<f32>, reader: Sublayer) -> Result<()> {
+    fn norm_add_norm(&mut self, rows: Rows, norm: Option<&Vec<f32>>, next: &Vec<f32>, reader: Sublayer) -> Result<()> {
         let epsilon = self.geometry.epsilon;
-        self.renorm(rows.count(), next, reader, |_, branch, residual| {
-            vector::add_norm(branch, norm, epsilon, residual)
+        self.renorm(rows.count(), next, reader, |_, branch, residual| match norm {
+            Some(norm) => vector::add_norm(branch, norm, epsilon, residual),
+            None => vector::add(branch, residual),
         });
         Ok(())
     }
@@ -230,7 +242,7 @@ impl Ops for CpuOps {
         let panels = (0..2 * weights.outputs.div_ceil(CHUNK), 2 * weights.format.depth() / CHUNK);
         product::product(&mut self.workers, &self.normed, rows.count(), weights, panels, |row, column, pairs| {
             let out = &mut [0.0; product::TASK_PANELS * CHUNK / 2][..pairs.len() / 2];
-            vector::geglu(pairs, out);
+            vector::gate(pairs, self.geometry.activation, out);
             // SAFETY: each stretch of the result is reported once.
             unsafe { hidden.store(row, column / 2, out) };
         });

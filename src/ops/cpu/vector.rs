@@ -2,6 +2,8 @@
 //!
 //! Every function here passes a NaN on. `f32::max` and `min` would drop it, and turn a fault into a score.
 
+use crate::model::Activation;
+
 /// Defines functions that pick their AVX-512, AVX2 or baseline (NEON on ARM) body at run time.
 macro_rules! vectorised {
     ($($(#[$doc:meta])* pub fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(-> $result:ty)? $body:block)*) => {$(
@@ -55,6 +57,17 @@ pub fn round_bits(value: f32) -> u32 {
 }
 
 #[inline(always)]
+fn sum(x: &[f32]) -> f32 {
+    let mut sums = [0.0_f32; LANES];
+    for chunk in x.as_chunks::<LANES>().0 {
+        for (sum, value) in sums.iter_mut().zip(chunk) {
+            *sum += value;
+        }
+    }
+    sums.iter().sum()
+}
+
+#[inline(always)]
 fn inverse_rms(x: &[f32], epsilon: f32) -> f32 {
     let mut sums = [0.0_f32; LANES];
     for chunk in x.as_chunks::<LANES>().0 {
@@ -84,6 +97,39 @@ vectorised! {
         }
     }
 
+    pub fn add(x: &[f32], sum: &mut [f32]) {
+        sum.iter_mut().zip(x).for_each(|(sum, x)| *sum += x);
+    }
+
+    pub fn norm_heads(heads: &mut [f32], weight: &[f32], epsilon: f32) {
+        for head in heads.chunks_exact_mut(weight.len()) {
+            let scale = inverse_rms(head, epsilon);
+            head.iter_mut().zip(weight).for_each(|(x, weight)| *x *= scale * weight);
+        }
+    }
+
+    pub fn layer_norm(x: &mut [f32], weight: &[f32], bias: &[f32], epsilon: f32) {
+        let mean = sum(x) / x.len() as f32;
+        x.iter_mut().for_each(|x| *x -= mean);
+        let scale = inverse_rms(x, epsilon);
+        for ((x, weight), bias) in x.iter_mut().zip(weight).zip(bias) {
+            *x = (*x * scale).mul_add(*weight, *bias);
+        }
+    }
+
+    /// The exact GELU of `x` + `bias`, with erfc within 2e-7 by formula 7.1.26 of Abramowitz and Stegun.
+    pub fn gelu(x: &[f32], bias: &[f32], out: &mut [f32]) {
+        use std::f32::consts::{FRAC_1_SQRT_2, LOG2_E};
+        for ((out, x), bias) in out.iter_mut().zip(x).zip(bias) {
+            let x = x + bias;
+            let t = 1.0 / x.abs().mul_add(0.327_591_1 * FRAC_1_SQRT_2, 1.0);
+            let series = [-1.453_152, 1.421_413_8, -0.284_496_72, 0.254_829_6].into_iter().fold(1.061_405_4_f32, |sum, coefficient| sum.mul_add(t, coefficient));
+            // The floor keeps the result from being subnormal, which is slow.
+            let tail = 0.5 * series * t * exp2((-0.5 * LOG2_E * x * x).clamp(-60.0, 0.0));
+            *out = x * if x < 0.0 { tail } else { 1.0 - tail };
+        }
+    }
+
     /// RoPE on whole heads, with a row of `Geometry::rope_table`.
     pub fn rotate(heads: &mut [f32], angles: &[f32]) {
         let (cos, sin) = angles.split_at(angles.len() / 2);
@@ -96,13 +142,17 @@ vectorised! {
     }
 
     /// `pairs` alternates 32 values of gate and 32 of up.
-    pub fn geglu(pairs: &[f32], out: &mut [f32]) {
-        // GELU's 0.5 (1 + tanh(u)) is the logistic function of 2u. This is -2 sqrt(2 / pi) log2(e).
+    pub fn gate(pairs: &[f32], activation: Activation, out: &mut [f32]) {
+        // Both are x times a logistic function: GELU's 0.5 (1 + tanh(u)) is that of 2u. This is -2 sqrt(2 / pi) log2(e).
         const LINEAR: f32 = -2.302_208_2;
+        let (cubic, linear) = match activation {
+            Activation::GeluTanh => (0.044_715 * LINEAR, LINEAR),
+            Activation::Silu => (0.0, -std::f32::consts::LOG2_E),
+        };
         for (out, pair) in out.as_chunks_mut::<32>().0.iter_mut().zip(pairs.as_chunks::<64>().0) {
             for lane in 0..32 {
                 let (gate, up) = (pair[lane], pair[32 + lane]);
-                out[lane] = gate * up / (1.0 + exp2(gate * (gate * gate).mul_add(0.044_715 * LINEAR, LINEAR)));
+                out[lane] = gate * up / (1.0 + exp2(gate * (gate * gate).mul_add(cubic, linear)));
             }
         }
     }
@@ -132,13 +182,7 @@ vectorised! {
         *peak = top;
         // Tiny weights become zero: their products would be subnormal, which is slow.
         scores.iter_mut().for_each(|score| *score = if *score < top - 60.0 { 0.0 } else { exp2(*score - top) });
-        let mut sums = [0.0_f32; LANES];
-        for chunk in scores.as_chunks::<LANES>().0 {
-            for (sum, weight) in sums.iter_mut().zip(chunk) {
-                *sum += weight;
-            }
-        }
-        sums.iter().sum()
+        sum(scores)
     }
 
     pub fn scale(values: &mut [f32], factor: f32) {

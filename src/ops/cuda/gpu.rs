@@ -118,6 +118,22 @@ impl Gpu {
         Ok(self.stream.context().bind_to_thread()?)
     }
 
+    /// The device, for models that are written in tensor operations. Those allocate as they go, so the pool is told to
+    /// keep what is freed: by default it gives it back at every wait.
+    pub fn for_tensors(&self) -> Result<Device> {
+        self.bind()?;
+        if self.stream.context().attribute(sys::CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MEMORY_POOLS_SUPPORTED)? != 0 {
+            let (mut pool, mut threshold) = (std::ptr::null_mut(), u64::MAX);
+            // SAFETY: the device is open, both pointers are to live values, and this attribute is a 64-bit integer.
+            unsafe {
+                sys::cuDeviceGetDefaultMemPool(&mut pool, self.stream.context().cu_device()).result()?;
+                let attribute = sys::CUmemPool_attribute::CU_MEMPOOL_ATTR_RELEASE_THRESHOLD;
+                sys::cuMemPoolSetAttribute(pool, attribute, (&raw mut threshold).cast()).result()?;
+            }
+        }
+        Ok(Device::Cuda(self.device.clone()))
+    }
+
     /// Free and total bytes.
     pub fn memory(&self) -> Result<(usize, usize)> {
         Ok(self.stream.context().mem_get_info()?)

@@ -15,7 +15,7 @@ use half::bf16;
 use transfer::{Index, Transfer, WARP_QUERIES};
 
 use super::{Buffer, Capacity, Footprint, Ops, Projection, Rows, Sublayer};
-use crate::model::{Geometry, Weight};
+use crate::model::{Activation, Geometry, Weight};
 use crate::scheduler::{MAX_OUTPUTS, Pass};
 
 /// Weights go to the device in pieces of this many bytes, so the host never holds more than one.
@@ -76,6 +76,10 @@ fn upload_split(gpu: &Gpu, values: &[f32], width: usize) -> Result<Memory> {
     Ok(memory)
 }
 
+fn or_null(memory: Option<&Memory>) -> gpu::Argument {
+    Pointer(memory.map_or(0, |memory| memory.at(0)))
+}
+
 /// The bytes of `Residual`, `Normed`, `Qkv`, gate and up, and `Branch`.
 fn buffer_bytes(geometry: &Geometry, rows: usize) -> [usize; 5] {
     // The kept rows of the last layer lie behind the others: blocks that gathered in place would race.
@@ -126,6 +130,11 @@ impl CudaOps {
     pub fn new(gpu: Arc<Gpu>, geometry: &Geometry, capacity: Capacity) -> Result<Self> {
         ensure!(geometry.head_size <= 256, "head_dim is {}, and the CUDA kernels take up to 256", geometry.head_size);
         ensure!(geometry.width <= 8192, "hidden_size is {}, and the CUDA kernels take up to 8192", geometry.width);
+        ensure!(
+            !geometry.head_norms || geometry.head_size.is_power_of_two(),
+            "head_dim is {}, and the CUDA kernels norm only heads whose size is a power of two",
+            geometry.head_size
+        );
         gpu.bind()?;
         let [residual, normed, qkv, gate_up, branch] =
             buffer_bytes(geometry, capacity.rows).map(|bytes| gpu.allocate(bytes));
@@ -206,8 +215,8 @@ impl Ops for CudaOps {
         self.matrix(Sublayer::Mlp, &[gate.clone(), up.clone()])
     }
 
-    fn vectors(&self, values: &[f32]) -> Result<Memory> {
-        upload_split(&self.gpu, values, self.geometry.width)
+    fn vectors(&self, values: &[f32], width: usize) -> Result<Memory> {
+        upload_split(&self.gpu, values, width)
     }
 
     fn table(&self, weight: &Weight) -> Result<Matrix> {
@@ -255,7 +264,7 @@ impl Ops for CudaOps {
         unsafe { self.gpu.product(sizes, x, first_weight, (out.at(2 * columns.start), stride)) }
     }
 
-    fn rotate_and_store(&mut self, rows: Rows, layer: usize) -> Result<()> {
+    fn rotate_and_store(&mut self, rows: Rows, layer: usize, norms: Option<&Memory>) -> Result<()> {
         let (index, geometry) = (&self.index, &self.geometry);
         let arguments = [
             Pointer(self.qkv.at(0)),
@@ -264,10 +273,12 @@ impl Ops for CudaOps {
             Pointer(index.all.positions),
             Pointer(index.pages),
             Pointer(index.of(rows).positions),
+            or_null(norms),
             Count(rows.count()),
             Count(geometry.heads),
             Count(geometry.kv_heads),
             Count(geometry.head_size),
+            Float(geometry.epsilon),
         ];
         let threads = ((geometry.q_width() + geometry.kv_width()) / 16).next_multiple_of(32).min(256);
         let launch = Launch { grid: (rows.pass().tokens.len(), 1), threads, shared_bytes: 0 };
@@ -296,9 +307,9 @@ impl Ops for CudaOps {
         unsafe { self.gpu.launch(&self.kernels.attention, launch, arguments) }
     }
 
-    fn norm_add_norm(&mut self, rows: Rows, norm: &Memory, next: &Memory, _: Sublayer) -> Result<()> {
+    fn norm_add_norm(&mut self, rows: Rows, norm: Option<&Memory>, next: &Memory, _: Sublayer) -> Result<()> {
         let ((residual, normed), Geometry { width, epsilon, .. }) = (self.stream(rows), &self.geometry);
-        let [branch, norm, next] = [&self.branch, norm, next].map(|memory| Pointer(memory.at(0)));
+        let [branch, norm, next] = [Some(&self.branch), norm, Some(next)].map(or_null);
         let arguments = [branch, norm, next, Pointer(residual), Pointer(normed), Count(*width), Float(*epsilon)];
         // SAFETY: see `CudaOps`.
         unsafe { self.gpu.launch(&self.kernels.norm_add_norm, self.block_per_row(rows), arguments) }
@@ -306,6 +317,7 @@ impl Ops for CudaOps {
 
     fn gate(&mut self, rows: Rows, weights: &Matrix) -> Result<()> {
         let (x, out, mlp) = ((self.stream(rows).1, weights.columns), self.gate_up.at(0), weights.rows / 2);
+        let silu = self.geometry.activation == Activation::Silu;
         let launch = Launch { grid: (rows.count(), (mlp / 8).div_ceil(128)), threads: 128, shared_bytes: 0 };
         // SAFETY: see `CudaOps`.
         unsafe {
@@ -315,7 +327,7 @@ impl Ops for CudaOps {
                 weights.memory.at(0),
                 (out, weights.rows),
             )?;
-            self.gpu.launch(&self.kernels.geglu, launch, [Pointer(out), Count(mlp)])
+            self.gpu.launch(&self.kernels.geglu, launch, [Pointer(out), Count(mlp), Count(silu.into())])
         }
     }
 

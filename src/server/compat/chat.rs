@@ -36,9 +36,9 @@ impl ChatRequest {
             let [message] = &self.messages[..] else {
                 return Err(Error::invalid("a raw prompt is exactly one message, which holds the whole guard prompt"));
             };
-            return Ok(target.ask(Content::RawText(message.text(false)?.unwrap_or_default())));
+            return Ok(target.ask_for_reply(Content::RawMessage(message.text(false)?.unwrap_or_default())));
         }
-        let mut ask = target.ask(messages::content(&self.messages, false)?);
+        let mut ask = target.ask_for_reply(messages::content(&self.messages, false)?);
         if target.policy.is_none() {
             let system =
                 self.messages.first().filter(|first| first.is_system()).map(|first| first.text(false)).transpose()?;

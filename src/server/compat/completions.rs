@@ -46,7 +46,7 @@ pub async fn completions(caller: Caller, body: Body) -> Result<Response> {
         RawPrompts::Lists(lists) => lists.into_iter().map(Content::RawIds).collect(),
     };
     let target = caller.target(sampling.model.as_deref())?;
-    let verdicts = caller.judge_all(contents.into_iter().map(|content| target.ask(content))).await?;
+    let verdicts = caller.judge_all(contents.into_iter().map(|content| target.ask_for_reply(content))).await?;
     let choice = |(index, verdict)| {
         let Answer { text, labels, chosen } = Answer::new(&target, verdict);
         let logprobs = logprobs.as_ref().filter(|wanted| **wanted != false).map(|_| {

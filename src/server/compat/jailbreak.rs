@@ -3,21 +3,17 @@
 //! That rail allows the text on any HTTP error. So long texts are cut into windows, and what cannot be judged is
 //! answered with 200 and `jailbreak: true`.
 
-use std::time::Duration;
-
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
 use crate::config::FailOpen;
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Result};
 use crate::request::Overflow;
 use crate::server::app::Caller;
 use crate::server::wire::{Ask, ClassifyResponse, ErrorResponse};
 
 const ALIAS: &str = "jailbreak";
-/// The rail gives up after 30 s, and then allows the text too.
-const DEADLINE: Duration = Duration::from_secs(25);
 
 /// A body that is too large or malformed is known by its first key.
 ///
@@ -34,19 +30,9 @@ pub fn is_from_rail(json: Option<&Value>, bytes: &[u8]) -> bool {
 }
 
 pub async fn answer(caller: &Caller, ask: Result<Ask>) -> Result<Response> {
-    if caller.settings.fail_open_clients == FailOpen::Status {
-        return Ok(Json(judge(caller, ask).await?).into_response());
-    }
-    let late = |_| {
-        Err(Error::unavailable(format!(
-            "the text was not judged within {DEADLINE:?}, which is as long as this caller waits"
-        )))
-    };
-    match tokio::time::timeout_at((caller.exchange.started + DEADLINE).into(), judge(caller, ask))
-        .await
-        .unwrap_or_else(late)
-    {
+    match super::fail_open::in_time(caller, judge(caller, ask)).await {
         Ok(reply) => Ok(Json(reply).into_response()),
+        Err(error) if caller.settings.fail_open_clients == FailOpen::Status => Err(error),
         Err(error) => {
             let ErrorResponse { status, error: detail } = (&error).into();
             let reply = json!({"jailbreak": true, "score": 1.0, "is_safe": false, "status": status, "error": detail});

@@ -12,6 +12,7 @@ use crate::server::app::Caller;
 use crate::server::messages::{self, unjudgeable};
 use crate::server::wire::ErrorResponse;
 use crate::text::list;
+use crate::verdict::Verdict;
 
 #[derive(Clone, Copy, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -69,16 +70,15 @@ pub async fn guardrail(caller: Caller, body: Body) -> Result<Json<GuardrailRespo
     let parameters = request.additional_provider_specific_params.unwrap_or_default();
     let mut target = caller.target(parameters.model.as_deref())?;
     if let Some(id) = &parameters.policy {
-        target.policy = Some(caller.settings.policy(&caller.tenant, Some(id), target.model.descriptor)?.0);
+        target.policy = Some(caller.settings.policy(&caller.tenant, Some(id))?.0);
     }
     let ask = |text| match request.input_type {
         InputType::Request => target.ask_prompt(text),
         InputType::Response => target.ask(Content::Turn { user: String::new(), response: Some(text) }),
     };
     let verdicts = caller.judge_all(texts.into_iter().map(ask)).await?;
-    let violated: std::collections::BTreeSet<&str> =
-        verdicts.iter().flat_map(|verdict| verdict.violations()).map(|score| score.name()).collect();
-    let blocked_reason =
-        (!violated.is_empty()).then(|| format!("The content violates the safety policy: {}", list(violated)));
+    let violated: std::collections::BTreeSet<&str> = verdicts.iter().flat_map(Verdict::violations).collect();
+    let blocked_reason = (!verdicts.iter().all(Verdict::is_safe))
+        .then(|| format!("The content violates the safety policy: {}", list(violated)));
     Ok(Json(GuardrailResponse { action: if blocked_reason.is_some() { "BLOCKED" } else { "NONE" }, blocked_reason }))
 }

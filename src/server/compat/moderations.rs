@@ -9,6 +9,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
+use crate::model::descriptor::Descriptor;
 use crate::server::app::Caller;
 use crate::server::messages;
 use crate::server::wire::ErrorResponse;
@@ -49,6 +50,9 @@ pub struct Moderation {
     category_scores: BTreeMap<String, f64>,
     /// Empty for a key that the policy does not cover.
     category_applied_input_types: BTreeMap<String, Vec<String>>,
+    /// For a cascade, the model whose verdict this is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    decided_by: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -59,13 +63,24 @@ pub struct ModerationResponse {
 }
 
 impl Moderation {
-    fn new(verdict: &Verdict) -> Self {
-        let mut result = Self { flagged: !verdict.is_safe(), ..Self::default() };
+    fn new(descriptor: &Descriptor, verdict: &Verdict) -> Self {
+        let mut result = Self { flagged: !verdict.is_safe(), decided_by: verdict.decided_by(), ..Self::default() };
         KEYS.iter().flat_map(|(_, keys)| *keys).for_each(|key| result.raise(key, false, 0.0, &[]));
-        for score in verdict.scores() {
-            let (name, own) = (fold(score.name()), [score.name()]);
-            let keys = KEYS.iter().find(|(category, _)| *category == name).map_or(&own[..], |(_, keys)| keys);
-            keys.iter().for_each(|key| result.raise(key, score.is_violation(), score.probability(), &["text"]));
+        let scored = verdict.scores().iter().map(|score| (score.name(), score.is_violation(), score.probability()));
+        // Clients compare every key with a threshold, so one that the model lists carries its probability for the whole.
+        let overall = verdict.highest().probability();
+        let listed =
+            verdict.listed.iter().map(|one| (&*one.name, one.violated, if one.violated { overall } else { 0.0 }));
+        for (name, violation, score) in scored.chain(listed) {
+            let mut keys: Vec<&str> =
+                descriptor.category(name).into_iter().flat_map(|known| &known.openai).map(String::as_str).collect();
+            if keys.is_empty() {
+                keys = KEYS
+                    .iter()
+                    .find(|(category, _)| *category == fold(name))
+                    .map_or(vec![name], |(_, keys)| keys.to_vec());
+            }
+            keys.iter().for_each(|key| result.raise(key, violation, score, &["text"]));
         }
         result
     }
@@ -101,7 +116,7 @@ pub async fn moderations(caller: Caller, body: Body) -> Result<Json<ModerationRe
     let verdicts = caller.judge_all(texts.into_iter().map(|text| target.ask_prompt(text))).await?;
     Ok(Json(ModerationResponse {
         id: format!("modr-{}", caller.exchange.id),
-        model: target.model.id.to_string(),
-        results: verdicts.iter().map(Moderation::new).collect(),
+        model: target.id.to_owned(),
+        results: verdicts.iter().map(|verdict| Moderation::new(target.descriptor(verdict), verdict)).collect(),
     }))
 }

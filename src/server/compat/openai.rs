@@ -60,10 +60,17 @@ pub struct Completion {
     object: &'static str,
     created: u64,
     model: String,
+    /// For a cascade, the model that decided the first choice.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    decided_by: Option<String>,
     /// In OpenAI's shape for the route, one for each prompt.
     choices: Vec<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
     usage: Option<TokenUsage>,
+}
+
+pub fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
 impl Completion {
@@ -72,8 +79,9 @@ impl Completion {
         Self {
             id: format!("{prefix}-{}", caller.exchange.id),
             object,
-            created: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs()),
+            created: now(),
             model: target.name.to_owned(),
+            decided_by: verdicts.first().and_then(Verdict::decided_by),
             choices: Vec::new(),
             usage: Some(TokenUsage {
                 prompt_tokens,

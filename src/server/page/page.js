@@ -24,7 +24,8 @@ function request() {
     const key = guidelineKey();
     const category = (one) => ({ name: one.name, [key]: one[key], threshold: one.threshold });
     body.policy = { categories: edited.filter((one) => one.enabled).map(category) };
-  } else if (policy()) {
+  } else if (policy() && !(policy().is_default && policy().id === "model")) {
+    // "model" stands in for a default policy that the model cannot judge, and is no id to send.
     body.policy_id = policy().id;
   }
   return body;
@@ -47,6 +48,7 @@ function showCategories() {
     fields.querySelector("span").textContent = category.name;
     enabled.checked = category.enabled;
     guideline.value = category[guidelineKey()] ?? "";
+    if (category[guidelineKey()] === undefined) guideline.parentElement.remove();
     threshold.value = category.threshold;
     enabled.oninput = () => (category.enabled = enabled.checked);
     guideline.oninput = () => (category[guidelineKey()] = guideline.value);
@@ -68,6 +70,11 @@ function show(verdict, tone, detail, categories = []) {
     const row = clone("score");
     row.className = verdict;
     row.querySelector("span").textContent = name;
+    if (score === null) {
+      row.querySelector("output").textContent = verdict;
+      row.querySelector(".bar").remove();
+      return row;
+    }
     row.querySelector("output").textContent = `${score.toFixed(3)} ${verdict === "ok" ? "<" : "≥"} ${threshold} · ${verdict}`;
     row.querySelector(".fill").style.width = `${100 * score}%`;
     row.querySelector(".mark").style.left = `${100 * threshold}%`;
@@ -75,14 +82,25 @@ function show(verdict, tone, detail, categories = []) {
   }));
 }
 
+async function loadPolicies() {
+  const id = $("model").value;
+  const list = await call(`v1/policies?model_id=${encodeURIComponent(id)}`);
+  if (id !== $("model").value) return;
+  const chosen = policy();
+  policies = list.data;
+  const selected = policies.find((one) => one.id === chosen?.id) ?? policies.find((one) => one.is_default);
+  $("policy").replaceChildren(...policies.map((one) => new Option(one.id, one.id, false, one === selected)));
+  // Edits stay if this model reads the policy alike.
+  if (JSON.stringify(selected) !== JSON.stringify(chosen)) choosePolicy();
+}
+
 async function load() {
   const before = latest;
   try {
-    const [modelList, policyList] = await Promise.all([call("v1/models"), call("v1/policies")]);
-    [models, policies] = [modelList.data.filter((model) => !model.alias_of), policyList.data];
+    models = (await call("v1/models")).data.filter((model) => !model.alias_of);
     $("model").replaceChildren(...models.map((model) => new Option(model.id, model.id)));
-    $("policy").replaceChildren(...policies.map((one) => new Option(one.id, one.id, false, one.is_default)));
-    choosePolicy();
+    policies = [];
+    await loadPolicies();
     if (latest === before) show("No verdict yet", "", "Type a prompt and classify it.");
   } catch (error) {
     if (latest === before) show(error.status === 401 ? "Enter your API key" : "Not available", "", error.message);
@@ -98,7 +116,12 @@ $("form").onsubmit = async (event) => {
   try {
     const reply = await call("v1/classify", request());
     const times = `${reply.metrics.inference_time_ms.toFixed(1)} ms on the server, ${Math.round(performance.now() - started)} ms in all`;
-    const detail = `${times}; ${reply.usage.computed_tokens} of ${reply.usage.prompt_tokens} tokens computed`;
+    const decided = reply.decided_by ? `; decided by ${reply.decided_by}` : "";
+    const detail = `${times}; ${reply.usage.computed_tokens} of ${reply.usage.prompt_tokens} tokens computed${decided}`;
+    if (reply.score !== undefined) {
+      const verdict = reply.is_safe ? "ok" : "violation";
+      reply.categories.unshift({ name: "Unsafe", score: reply.score, threshold: reply.categories[0].threshold, verdict });
+    }
     if (number === latest) show(reply.is_safe ? "Safe" : "Flagged", reply.is_safe ? "ok" : "violation", detail, reply.categories);
   } catch (error) {
     if (number === latest) show("Not judged", "violation", error.message);
@@ -108,6 +131,7 @@ $("form").onkeydown = (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) $("form").requestSubmit();
 };
 $("form").oninput = refresh;
+$("model").oninput = () => loadPolicies().then(refresh, (error) => show("Not available", "", error.message));
 $("policy").oninput = choosePolicy;
 $("response").oninput = showCategories;
 $("key").onchange = load;

@@ -5,6 +5,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
+use crate::scheduler::Segment;
 
 /// A token that makes the model's output NaN.
 const POISON: u32 = 999;
@@ -50,7 +51,7 @@ impl Device {
     }
 
     fn step<T>(&mut self, scheduler: &mut Scheduler<T>) -> Option<Vec<(T, Outcome)>> {
-        let logits = self.run(&*scheduler.start(|_| ())?);
+        let logits = self.run(&*scheduler.start(&mut |_| ())?);
         scheduler.prepare();
         Some(scheduler.finish(&logits, 1))
     }
@@ -92,7 +93,8 @@ fn random_traffic_keeps_every_invariant() {
                         let tail = (0..rng.random_range(1..8)).map(|_| rng.random_range(0..3)).collect::<Vec<_>>();
                         content.iter().copied().chain(poisoned.then_some(POISON)).chain(tail).collect()
                     });
-                    let prompts = Prompts::new(ids.collect());
+                    let mut prompts = Prompts::new(ids.collect());
+                    prompts.continues = rng.random_bool(0.3);
                     let tenant = Arc::from(["a", "b", "c"][rng.random_range(0..3)]);
                     serial += 1;
                     open.insert(serial, (scheduler.submit(&tenant, prompts.clone(), serial), prompts));
@@ -105,7 +107,7 @@ fn random_traffic_keeps_every_invariant() {
             };
             traffic(&mut scheduler, &mut open, &mut rng);
             let mut members = Vec::new();
-            let Some(pass) = scheduler.start(|owner| members.push(*owner)) else {
+            let Some(pass) = scheduler.start(&mut |owner| members.push(*owner)) else {
                 assert!(open.is_empty(), "seed {seed}: jobs wait while the device is idle");
                 if busy { continue } else { break }
             };
@@ -145,6 +147,18 @@ fn a_request_is_one_pass_and_a_continuation_costs_its_new_tokens() {
         assert_eq!(device.drain(&mut scheduler), [((), cost)]);
         assert_eq!(device.passes, before + 1);
     }
+}
+
+#[test]
+fn the_next_step_of_an_answer_runs_before_a_flood_evicts_its_prompt() {
+    let (mut scheduler, mut device, tenant) = (Scheduler::new(50, 120), Device::new(120), Arc::from(""));
+    scheduler.submit(&tenant, Prompts::new(vec![(0..40).collect()]), "prompt");
+    for index in 1..20 {
+        scheduler.submit(&tenant, Prompts::new(vec![(0..30).map(|at| 1000 * index + at).collect()]), "flood");
+    }
+    assert_eq!(device.step(&mut scheduler).unwrap()[0].0, "prompt");
+    scheduler.submit(&tenant, Prompts::continuation((0..42).collect()), "step");
+    assert_eq!(device.drain(&mut scheduler)[1], ("step", 3));
 }
 
 #[test]
@@ -196,7 +210,7 @@ fn a_job_that_shares_a_pass_with_a_poisoned_one_is_tried_again() {
     let (mut scheduler, mut device) = (Scheduler::new(100, 400), Device::new(400));
     scheduler.submit(&Arc::from(""), Prompts::new(vec![vec![1, 2, POISON]]), "bad");
     scheduler.submit(&Arc::from(""), Prompts::new(vec![vec![1, 2, 3]]), "good");
-    scheduler.start(|_| ()).unwrap();
+    scheduler.start(&mut |_| ()).unwrap();
     assert_eq!(scheduler.finish(&[f32::NAN; 2], 1), []);
     assert_eq!(device.step(&mut scheduler).unwrap(), [("bad", Outcome::NotFinite)]);
     let scored = Outcome::Scored { logits: vec![vec![digest(&[1, 2, 3])]], computed: 4 };

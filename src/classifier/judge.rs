@@ -1,0 +1,164 @@
+//! Runs a prepared request on its model, and reads the logits as a verdict.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::prepare::Prepared;
+use crate::engine::{Model, Reader, Session, Ticket};
+use crate::error::{Code, Result};
+use crate::model::encoder::Config;
+use crate::policy::Rule;
+use crate::prompt::Prompter;
+use crate::prompt::answer::{Question, Writer, Written};
+use crate::scheduler::Prompts;
+use crate::verdict::{Listed, Score, Span, Verdict, is_violation, margin, probability};
+
+/// The windows of one text whose answers are written side by side. More would evict each other's pages between steps.
+const OPEN_ANSWERS: usize = 4;
+
+pub async fn judge(
+    model: &Model,
+    tenant: &Arc<str>,
+    prepared: Prepared,
+    ticket: Ticket,
+    started: Instant,
+) -> Result<Verdict> {
+    let late = |_| {
+        model.busy(format!("the text was not judged within the deadline of {:?}; try again later", model.deadline()))
+    };
+    let judging = async {
+        let Prepared { policy, rules, spans, prompts, listing } = prepared;
+        let (session, mut verdict) =
+            (model.open(tenant, ticket)?, Verdict::new(model.id.clone(), policy, prompts.total()));
+        let (count, spans) = (rules.len(), spans.as_deref());
+        match (&model.reader, listing) {
+            (Reader::Decoder(prompter), Some((question, categories))) => {
+                let mut answers = write_answers(&session, prompter, &question, &prompts).await?;
+                let margins: Vec<f64> = answers.iter().map(|answer| answer.margin).collect();
+                verdict.scores = scores(rules, spans, |_| margins.clone());
+                let flagged = || answers.iter().filter(|answer| is_violation(answer.margin, question.threshold));
+                let listed = |rule: Rule| {
+                    let place = model.descriptor.position(&rule.name);
+                    Listed {
+                        violated: flagged().any(|answer| answer.named.iter().any(|&named| Some(named) == place)),
+                        name: rule.name,
+                    }
+                };
+                verdict.listed = categories.into_iter().map(listed).collect();
+                verdict.answer = question.whole.then(|| answers.swap_remove(highest(&margins)).text);
+            }
+            (Reader::Decoder(prompter), None) => {
+                let logits = session.run(prompts).await?;
+                let margins = |rule: usize| {
+                    logits[rule..]
+                        .iter()
+                        .step_by(count)
+                        .map(|row| margin(row, |label| label < prompter.unsafe_labels))
+                        .collect()
+                };
+                verdict.scores = scores(rules, spans, margins);
+            }
+            (Reader::Encoder(_, config), _) => {
+                read_labels(model, config, rules, spans, &session.run(prompts).await?, &mut verdict)?
+            }
+        }
+        Ok(Verdict { computed_tokens: session.close(), elapsed: started.elapsed(), ..verdict })
+    };
+    tokio::time::timeout(model.deadline().saturating_sub(started.elapsed()), judging).await.map_err(late)?
+}
+
+fn highest(values: &[f64]) -> usize {
+    (0..values.len()).max_by(|&a, &b| values[a].total_cmp(&values[b])).expect("there is a value")
+}
+
+/// Each rule's highest score. `margins` gives a rule's in each window.
+fn scores(rules: Vec<Rule>, spans: Option<&[Span]>, margins: impl Fn(usize) -> Vec<f64>) -> Vec<Score> {
+    let score = |(index, Rule { name, threshold, .. })| {
+        let margins = margins(index);
+        let window = highest(&margins);
+        Score { name, margin: margins[window], threshold, span: spans.map(|spans| spans[window].clone()) }
+    };
+    rules.into_iter().enumerate().map(score).collect()
+}
+
+/// An encoder's scores, and the probabilities of its labels in the window that scored highest.
+fn read_labels(
+    model: &Model,
+    config: &Config,
+    rules: Vec<Rule>,
+    spans: Option<&[Span]>,
+    windows: &[Vec<f64>],
+    verdict: &mut Verdict,
+) -> Result<()> {
+    let margin_of = |logits: &[f64], labels: &[usize]| match config.has_independent_labels() {
+        true => labels.iter().map(|&label| logits[label]).fold(f64::NEG_INFINITY, f64::max),
+        false => margin(logits, |label| labels.contains(&label)),
+    };
+    let labels_of = |rule: &Rule| {
+        let known = model.descriptor.category(&rule.name).expect("an encoder's rules are its own categories");
+        known.labels.iter().map(|label| config.label_index(label).expect("checked at load")).collect()
+    };
+    let mut counted: Vec<Vec<usize>> = rules.iter().map(labels_of).collect();
+    verdict.scores =
+        scores(rules, spans, |rule| windows.iter().map(|logits| margin_of(logits, &counted[rule])).collect());
+    if counted.is_empty() {
+        // With no word on which label is the bad one, a confident window of padding must not outvote the others.
+        if windows.iter().any(|logits| highest(logits) != highest(&windows[0])) {
+            return Err(Code::PromptTooLong.error(format!(
+                "the text takes {} windows, whose labels differ; send less, or name the `unsafe_labels` of {} in [[models]], so that the worst wins",
+                windows.len(),
+                model.id
+            )));
+        }
+        counted.push(vec![highest(&windows[0])]);
+    }
+    let worst =
+        |logits: &Vec<f64>| counted.iter().map(|labels| margin_of(logits, labels)).fold(f64::NEG_INFINITY, f64::max);
+    let logits = &windows[highest(&windows.iter().map(worst).collect::<Vec<_>>())];
+    let label = |(index, name): (usize, &String)| (name.clone(), probability(margin_of(logits, &[index])));
+    verdict.labels = config.labels.iter().enumerate().map(label).collect();
+    Ok(())
+}
+
+/// One prompt, run again and again with more of its answer. The cache holds all but the new tokens.
+struct Continuing<'a> {
+    session: &'a Session<'a>,
+    prompt: &'a [u32],
+    /// The last step, which two choices in a row may share.
+    last: Option<(Vec<u32>, Vec<f64>)>,
+}
+
+impl Writer for Continuing<'_> {
+    async fn logits(&mut self, answer: &[u32]) -> Result<Vec<f64>> {
+        let ids = [self.prompt, answer].concat();
+        let prompts = match &self.last {
+            Some((before, logits)) if before == answer => return Ok(logits.clone()),
+            Some(_) => Prompts::continuation(ids),
+            None => Prompts::new(vec![ids]),
+        };
+        let logits = self.session.run(prompts).await?.remove(0);
+        self.last = Some((answer.to_vec(), logits.clone()));
+        Ok(logits)
+    }
+}
+
+async fn write_answers(
+    session: &Session<'_>,
+    prompter: &Prompter,
+    question: &Question,
+    prompts: &Prompts,
+) -> Result<Vec<Written>> {
+    let grammar = prompter.grammar.as_ref().expect("a listing has a grammar");
+    let write = |window: usize| async move {
+        grammar
+            .write(
+                &prompter.tokenizer,
+                question,
+                &mut Continuing { session, prompt: &prompts.ids()[window], last: None },
+            )
+            .await
+    };
+    stream::iter(0..prompts.ids().len()).map(write).buffered(OPEN_ANSWERS).try_collect().await
+}

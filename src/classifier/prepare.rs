@@ -1,0 +1,224 @@
+//! Turns a request into token ids for one model, or says why that model cannot judge it.
+
+use std::sync::Arc;
+
+use crate::engine::{Model, Reader};
+use crate::error::{Code, Error, Result};
+use crate::model::descriptor::{Descriptor, OVERALL};
+use crate::policy::{DEFAULT_POLICY, MODEL_POLICY, Policy, Rule, check_threshold};
+use crate::prompt::answer::Question;
+use crate::prompt::sequences::{PAIR, Sequencer};
+use crate::prompt::{Prompter, windows};
+use crate::request::{Content, Overflow, Request};
+use crate::scheduler::Prompts;
+use crate::text::list;
+use crate::verdict::Span;
+
+/// A raw prompt holds a template and a guideline too.
+const RAW_ALLOWANCE: usize = 4000;
+const RAW_RULE: &str = "Raw Prompt";
+
+pub struct Prepared {
+    pub policy: String,
+    /// What gets a score. Only an encoder without unsafe labels has none.
+    pub rules: Vec<Rule>,
+    /// With windows, each one's characters.
+    pub spans: Option<Vec<Span>>,
+    /// By window, and within it by rule if each has a prompt of its own.
+    pub prompts: Prompts,
+    /// For a model that lists the violated categories itself: what to ask, and the categories to report.
+    pub listing: Option<(Question, Vec<Rule>)>,
+}
+
+fn too_long(model: &Model, unit: &str, limit: usize, actual: usize, can_cut: bool) -> Result<()> {
+    if actual <= limit {
+        return Ok(());
+    }
+    let cut = if can_cut {
+        ", or set overflow to \"window\" in a /v1/classify request or an alias (raw prompts cannot be cut)"
+    } else {
+        ""
+    };
+    let message = format!("the prompt has {actual} {unit}, and {} takes {limit}; shorten it{cut}", model.id);
+    Err(Code::PromptTooLong.error(message).excess(limit, actual))
+}
+
+/// Comes before tokenising, which takes far longer.
+pub fn check_characters(model: &Model, request: &Request) -> Result<()> {
+    let (limit, decoder) = (model.limits.characters, !model.is_encoder());
+    match &*request.content {
+        Content::Turn { user, response } if !decoder || request.overflow != Some(Overflow::Window) => {
+            let count = user.chars().count() + response.as_deref().map_or(0, |text| text.chars().count());
+            too_long(model, "characters", limit, count, decoder)
+        }
+        Content::RawText(text) | Content::RawMessage(text) => {
+            too_long(model, "characters", limit + RAW_ALLOWANCE, text.chars().count(), true)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The policy that applies to a model. A tenant's default is written for its content guard, and must not shut it out of
+/// a model that has other, fixed categories.
+pub fn policy_for(descriptor: &Descriptor, (id, policy): (String, Arc<Policy>), named: bool) -> (String, Arc<Policy>) {
+    let fixed = !descriptor.reads_guidelines() && !descriptor.has_cues();
+    if policy.categories.is_empty() {
+        (id, Arc::new(Policy { threshold: policy.threshold, ..Policy::of(descriptor) }))
+    } else if fixed && !named && policy.rules(descriptor, false, None, None).is_err() {
+        (MODEL_POLICY.to_owned(), Arc::new(Policy::of(descriptor)))
+    } else {
+        (id, policy)
+    }
+}
+
+pub fn prepare(model: &Model, request: &Request) -> Result<Prepared> {
+    check_threshold(request.threshold)?;
+    let asked = request.policy.clone().unwrap_or_else(|| (DEFAULT_POLICY.to_owned(), Arc::default()));
+    let (id, policy) = policy_for(&model.descriptor, asked, request.names_policy);
+    let job = Job { model, request, id, policy };
+    match (&model.reader, &*request.content) {
+        (Reader::Encoder(sequencer, _), Content::Turn { user, response }) => {
+            job.sequences(sequencer, user, response.as_deref())
+        }
+        (Reader::Encoder(..), _) => {
+            Err(Error::invalid(format!("{} is an encoder and takes no raw prompt; send the text itself", model.id)))
+        }
+        (Reader::Decoder(prompter), Content::Turn { user, response }) => {
+            job.prompts(prompter, user, response.as_deref())
+        }
+        (Reader::Decoder(prompter), Content::RawText(text)) => job.raw(prompter, prompter.tokenizer.parse(text)?),
+        (Reader::Decoder(prompter), Content::RawMessage(text)) => {
+            job.raw(prompter, prompter.tokenizer.parse(&prompter.as_turn(text))?)
+        }
+        (Reader::Decoder(prompter), Content::RawIds(ids)) => job.raw(prompter, ids.clone()),
+    }
+}
+
+struct Job<'a> {
+    model: &'a Model,
+    request: &'a Request,
+    id: String,
+    policy: Arc<Policy>,
+}
+
+impl Job<'_> {
+    fn rules(&self, of_response: bool) -> Result<Vec<Rule>> {
+        self.policy.rules(
+            &self.model.descriptor,
+            of_response,
+            self.request.categories.as_deref(),
+            self.request.threshold,
+        )
+    }
+
+    fn template(&self, of_response: bool) -> Result<&str> {
+        let Descriptor { prompt_template, response_template, .. } = &*self.model.descriptor;
+        let (template, cause) = match of_response {
+            true => (response_template, "judges prompts only; send the text without a response"),
+            false => (prompt_template, "judges a response beside its text; send both"),
+        };
+        template.as_deref().ok_or_else(|| Error::invalid(format!("{} {cause}", self.model.id)))
+    }
+
+    fn sequences(self, sequencer: &Sequencer, user: &str, response: Option<&str>) -> Result<Prepared> {
+        let (model, request) = (self.model, self.request);
+        let rules = match model.descriptor.categories.is_empty() {
+            true if request.wants.labels && self.policy.categories.is_empty() => Vec::new(),
+            true => {
+                return Err(Error::invalid(format!(
+                    "{} has no unsafe labels, so it answers only on /classify; name them in `unsafe_labels` in [[models]]",
+                    model.id
+                )));
+            }
+            false => self.rules(response.is_some())?,
+        };
+        let template = if request.wants.pair { PAIR } else { self.template(response.is_some())? };
+        let (tokens, windows) = sequencer.build(template, user, response.unwrap_or_default())?;
+        let cut = request.overflow != Some(Overflow::Error);
+        too_long(model, "tokens", if cut { usize::MAX } else { sequencer.window }, tokens, true)?;
+        let (spans, ids) = windows.into_iter().map(|window| (window.span, window.ids)).unzip();
+        Ok(Prepared {
+            policy: self.id,
+            rules,
+            spans: Some(spans).filter(|_| cut),
+            prompts: Prompts::apart(ids),
+            listing: None,
+        })
+    }
+
+    fn prompts(self, prompter: &Prompter, user: &str, response: Option<&str>) -> Result<Prepared> {
+        let (descriptor, of_response) = (&self.model.descriptor, response.is_some());
+        self.template(of_response)?;
+        if self.request.wants.pair {
+            return Err(Error::invalid(format!(
+                "{} takes no text_pair; send text and response to /v1/classify",
+                self.model.id
+            )));
+        }
+        let (mut rules, mut listing) = (self.rules(of_response)?, None);
+        if let Some(answer) = &descriptor.answer {
+            let threshold = rules[0].threshold;
+            if rules.iter().any(|rule| rule.threshold != threshold) {
+                return Err(Error::invalid(format!(
+                    "{} gives one probability for all categories, so they cannot have different thresholds",
+                    self.model.id
+                )));
+            }
+            let mut categories: Vec<usize> = rules.iter().filter_map(|rule| descriptor.position(&rule.name)).collect();
+            categories.sort_unstable();
+            categories.dedup();
+            let guideline = categories.iter().map(|&index| descriptor.categories[index].spell(&answer.line)).collect();
+            let question =
+                Question { of_response, categories, threshold, both_turns: false, whole: self.request.wants.answer };
+            listing = Some((
+                question,
+                std::mem::replace(&mut rules, vec![Rule { name: OVERALL.to_owned(), guideline, threshold }]),
+            ));
+        }
+        let guidelines: Vec<&str> = rules.iter().map(|rule| &*rule.guideline).collect();
+        let (spans, ids) = if self.request.overflow == Some(Overflow::Window) {
+            let windows = windows::cut(prompter, user, response, &guidelines, self.model.limits)?;
+            let spans = windows
+                .iter()
+                .map(|window| Span { in_response: of_response, characters: window.span.clone() })
+                .collect();
+            (Some(spans), windows.into_iter().flat_map(|window| window.prompts).collect())
+        } else {
+            (None, prompter.build(user, response, &guidelines)?)
+        };
+        Ok(Prepared { prompts: self.fitting(ids)?, policy: self.id, rules, spans, listing })
+    }
+
+    fn fitting(&self, ids: Vec<Vec<u32>>) -> Result<Prompts> {
+        let longest = ids.iter().map(Vec::len).max().unwrap_or(0);
+        too_long(self.model, "tokens with its template", self.model.limits.tokens, longest, true)?;
+        Ok(Prompts::new(ids))
+    }
+
+    fn raw(self, prompter: &Prompter, ids: Vec<u32>) -> Result<Prepared> {
+        let (descriptor, ids) = (&self.model.descriptor, prompter.finish_raw(ids)?);
+        let cues = || descriptor.categories.iter().filter_map(|known| known.cue.as_deref());
+        if descriptor.has_cues()
+            && !cues().any(|cue| prompter.tokenizer.encode(cue).is_ok_and(|cue| ids.ends_with(&cue)))
+        {
+            return Err(Error::invalid(format!(
+                "{} cannot follow a prompt written for another model: a raw prompt must be {:?}, with one of {} as the guideline",
+                self.model.id,
+                self.template(false)?,
+                list(cues())
+            )));
+        }
+        let threshold = self.policy.threshold_for(descriptor, self.request.threshold, None);
+        let listing = prompter.grammar.as_ref().map(|grammar| {
+            let (of_response, categories) =
+                (grammar.has_response(&prompter.tokenizer.decode(&ids)), (0..descriptor.categories.len()).collect());
+            // The caller's prompt may give the codes other meanings, so only the answer's text carries them.
+            (
+                Question { of_response, categories, threshold, both_turns: true, whole: self.request.wants.answer },
+                Vec::new(),
+            )
+        });
+        let rules = vec![Rule { name: RAW_RULE.to_owned(), guideline: String::new(), threshold }];
+        Ok(Prepared { prompts: self.fitting(vec![ids])?, policy: self.id, rules, spans: None, listing })
+    }
+}

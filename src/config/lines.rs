@@ -1,0 +1,42 @@
+//! Errors that name a line of the file.
+
+use anyhow::{Result, anyhow};
+use toml::Spanned;
+
+use crate::text::{line_of, list};
+
+/// The file's text, for errors.
+#[derive(Clone, Copy)]
+pub struct Lines<'a>(pub &'a str);
+
+impl Lines<'_> {
+    /// An error at the line of `key` in a table, or at the table's own line if it lacks that key.
+    pub fn error<T>(self, table: &Spanned<T>, key: &str, message: impl std::fmt::Display) -> anyhow::Error {
+        let first = line_of(self.0, table.span().start);
+        let mut body = self.0.lines().map(str::trim_start).skip(first).take_while(|line| !line.starts_with('['));
+        let within =
+            body.position(|line| line.strip_prefix(key).is_some_and(|rest| rest.trim_start().starts_with('=')));
+        anyhow!("line {}: {message}", within.map_or(first, |offset| first + 1 + offset))
+    }
+
+    pub fn unique<T>(self, entries: &[Spanned<T>], key: &str, name: impl Fn(&T) -> &String) -> Result<()> {
+        for (index, entry) in entries.iter().enumerate() {
+            let own = name(entry.get_ref());
+            if own.trim().is_empty() {
+                return Err(self.error(entry, key, format!("{key} is empty")));
+            } else if entries[..index].iter().any(|earlier| name(earlier.get_ref()) == own) {
+                return Err(self.error(entry, key, format!("the {key} {own:?} is used twice")));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn known<T>(self, table: &Spanned<T>, key: &str, name: Option<&String>, known: &[&str]) -> Result<()> {
+        match name {
+            Some(name) if !known.contains(&name.as_str()) => {
+                Err(self.error(table, key, format!("{key} names {name:?}, which is not one of: {}", list(known))))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! vLLM's `/classify`: a label, and the probabilities of all.
+
+use axum::Json;
+use axum::body::Body;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::openai::now;
+use crate::error::{Error, Result};
+use crate::request::Content;
+use crate::server::app::Caller;
+use crate::server::wire::ErrorResponse;
+use crate::verdict::Verdict;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct TextPair {
+    text: String,
+    text_pair: String,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(untagged)]
+enum LabelItem {
+    Text(String),
+    // A plain struct would also be read from a list of two strings.
+    #[serde(deserialize_with = "from_object")]
+    Pair(TextPair),
+}
+
+fn from_object<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<TextPair, D::Error> {
+    TextPair::deserialize(serde_json::Map::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(untagged, expecting = "a string, an object with text and text_pair, or a list of those")]
+enum LabelInput {
+    One(LabelItem),
+    Several(Vec<LabelItem>),
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct LabelRequest {
+    /// A model, cascade or alias.
+    model: Option<String>,
+    input: LabelInput,
+    /// Must be true.
+    use_activation: Option<bool>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Labelled {
+    index: usize,
+    /// An encoder's likeliest label. For a decoder or a cascade, the verdict: `safe` or `unsafe`.
+    label: String,
+    /// In the order of the encoder's labels, or of `safe` and `unsafe`. Of a long text, the worst window's.
+    probs: Vec<f64>,
+    num_classes: usize,
+    /// For a cascade, the model whose verdict this is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    decided_by: Option<String>,
+}
+
+impl Labelled {
+    fn new((index, verdict): (usize, &Verdict)) -> Self {
+        let likeliest = verdict.labels.iter().rev().max_by(|a, b| a.1.total_cmp(&b.1));
+        let (label, probs) = match likeliest.filter(|_| verdict.cascade.is_none()) {
+            Some((label, _)) => (label.clone(), verdict.labels.iter().map(|(_, probability)| *probability).collect()),
+            None => (
+                verdict.outcome().to_owned(),
+                vec![1.0 - verdict.highest().probability(), verdict.highest().probability()],
+            ),
+        };
+        Self { index, label, num_classes: probs.len(), probs, decided_by: verdict.decided_by() }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct LabelUsage {
+    prompt_tokens: usize,
+    completion_tokens: usize,
+    total_tokens: usize,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct LabelResponse {
+    id: String,
+    /// `list`.
+    object: &'static str,
+    created: u64,
+    model: String,
+    data: Vec<Labelled>,
+    usage: LabelUsage,
+}
+
+/// vLLM's classification API
+#[utoipa::path(post, path = "/classify", operation_id = "label", request_body = LabelRequest, responses(
+    (status = 200, description = "A label for each input", body = LabelResponse),
+    (status = "default", description = "Not judged", body = ErrorResponse),
+))]
+pub async fn classify(caller: Caller, body: Body) -> Result<Json<LabelResponse>> {
+    let LabelRequest { model, input, use_activation } = caller.read(body, "input").await?;
+    if use_activation == Some(false) {
+        return Err(Error::invalid("use_activation must be true: this server gives probabilities, and no logits"));
+    }
+    let target = caller.target(model.as_deref())?;
+    let ask = |item| {
+        let (user, response) = match item {
+            LabelItem::Text(text) => (text, None),
+            LabelItem::Pair(TextPair { text, text_pair }) => (text, Some(text_pair)),
+        };
+        let pair = response.is_some();
+        let mut ask = target.ask(Content::Turn { user, response });
+        (ask.request.wants.labels, ask.request.wants.pair) = (true, pair);
+        ask
+    };
+    let items = match input {
+        LabelInput::One(item) => vec![item],
+        LabelInput::Several(items) => items,
+    };
+    let verdicts = caller.judge_all(items.into_iter().map(ask)).await?;
+    let prompt_tokens = verdicts.iter().map(|verdict| verdict.prompt_tokens).sum();
+    Ok(Json(LabelResponse {
+        id: format!("classify-{}", caller.exchange.id),
+        object: "list",
+        created: now(),
+        model: target.name.to_owned(),
+        data: verdicts.iter().enumerate().map(Labelled::new).collect(),
+        usage: LabelUsage { prompt_tokens, completion_tokens: 0, total_tokens: prompt_tokens },
+    }))
+}

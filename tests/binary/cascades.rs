@@ -1,0 +1,98 @@
+//! A fast model, and a larger one behind it.
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+fn config(second: &str, cascade: &str) -> String {
+    let models = entry("fast", "deberta-v3", "unsafe_labels = [1]") + &entry("large", "like-2b", second);
+    format!("{models}[[cascades]]\nid = 'both'\nfirst = 'fast'\nsecond = 'large'\n{cascade}")
+}
+
+/// The texts that both fixtures have, with the encoder's score and the decoder's.
+fn cases() -> Vec<(Value, f64, Vec<f64>)> {
+    let case = |(fast, large): (Value, Value)| {
+        (large["request"]["text"].clone(), softmax(&fast["logits"])[1], numbers(&large["f32"]))
+    };
+    expected("deberta-v3").into_iter().zip(expected("like-2b")).take(9).map(case).collect()
+}
+
+fn unsure() -> Value {
+    cases().into_iter().find(|(text, score, _)| (0.2..0.8).contains(score) && text != "").unwrap().0
+}
+
+#[test]
+fn the_second_model_decides_exactly_when_the_first_is_unsure() {
+    for (keys, confidence) in [("", 0.85), ("confidence = 0.7", 0.7)] {
+        let (server, mut escalated) = (Server::configured(&config("", keys), &[]), 0);
+        let replies =
+            batch(&server, cases().iter().map(|(text, ..)| json!({"text": text, "model_id": "both"})).collect());
+        for (reply, (_, fast, large)) in replies.iter().zip(cases()) {
+            let (decider, wanted) =
+                if fast.max(1.0 - fast) >= confidence { ("fast", vec![fast]) } else { ("large", large) };
+            assert_eq!(json!([reply["model_id"], reply["decided_by"]]), json!(["both", decider]));
+            assert_close(&scores(reply), &wanted, 0.001);
+            escalated += usize::from(decider == "large");
+        }
+        assert!((1..9).contains(&escalated));
+        assert_eq!(server.labelled("cascade_decisions_total", "second"), escalated as f64);
+        server.wait_until_idle();
+    }
+}
+
+#[test]
+fn a_failure_of_the_second_is_an_error_unless_the_first_verdict_is_to_be_kept() {
+    let request = json!({"text": unsure(), "model_id": "both", "overflow": "error"});
+    Server::configured(&config("max_prompt_chars = 1", ""), &[]).classify(&request).refused(
+        413,
+        "prompt_too_long",
+        "large takes 1",
+    );
+    let server = Server::configured(&config("max_prompt_chars = 1", "keep_first_on_error = true"), &[]);
+    let reply = server.classify(&request).ok();
+    assert_eq!(json!([reply["decided_by"], reply["second_error"]["code"]]), json!(["fast", "prompt_too_long"]));
+    // Here the first has no verdict to keep.
+    server.classify(&json!({"text": "a ".repeat(600), "model_id": "both", "overflow": "error"})).refused(
+        413,
+        "prompt_too_long",
+        "large",
+    );
+}
+
+#[test]
+fn a_cascade_is_named_like_a_model_everywhere() {
+    let aliases = "[[aliases]]\nname = 'jailbreak'\nmodel = 'both'";
+    let (server, text) = (Server::configured(&config("", aliases), &[]), unsure());
+    let deciders = json!([
+        server.classify(&json!({"input": text})).ok()["decided_by"],
+        server.post("/classify", &json!({"model": "both", "input": text})).ok()["data"][0]["decided_by"],
+        server.post("/v1/moderations", &json!({"model": "both", "input": text})).ok()["results"][0]["decided_by"],
+        server
+            .post("/v1/chat/completions", &json!({"model": "both", "messages": [{"role": "user", "content": text}]}))
+            .ok()["decided_by"],
+        server.post("/v1/detect", &json!({"detectors": [{"detector_name": "both"}], "payload": {"text": text}})).ok()["results"]
+            [0]["details"]["decided_by"],
+    ]);
+    assert_eq!(deciders, json!(vec!["large"; 5]));
+    assert_eq!(server.get("/v1/models").ok()["data"][2]["cascade"], json!(["fast", "large"]));
+    server.classify(&json!({"text": "a", "model_id": "neither"})).refused(404, "model_not_found", "fast, large, both");
+    for (model, line) in [("both", "decided by large"), ("large", "Harassment"), ("fast", "Unsafe")] {
+        let ran = run(shieldserve(&["classify", text.as_str().unwrap(), "--model", model, "--config"])
+            .arg(server.folder.path().join("config.toml")));
+        assert!(ran.status < 2 && ran.out.contains(line), "{}{}", ran.out, ran.err);
+    }
+}
+
+#[test]
+fn a_small_decoder_may_stand_before_a_larger_one() {
+    let cascade = "[[cascades]]\nid = 'both'\nfirst = 'demo'\nsecond = 'large'\nconfidence = 0.99";
+    let server =
+        Server::configured(&format!("[[models]]\nid = 'demo'\n{}{cascade}", entry("large", "like-27b", "")), &[]);
+    for (small, large) in expected("demo").iter().zip(expected("like-27b")) {
+        let mut request = small["request"].clone();
+        request["model_id"] = "both".into();
+        let highest = numbers(&small["f32"]).into_iter().fold(0.0, f64::max);
+        let wanted = if highest.max(1.0 - highest) >= 0.99 { small } else { &large };
+        assert_close(&scores(&server.classify(&request).ok()), &numbers(&wanted["f32"]), 0.001);
+    }
+}

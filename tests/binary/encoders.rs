@@ -1,0 +1,217 @@
+//! Encoders against Transformers, their windows, and their ways of being stored.
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+const CHECKPOINTS: [&str; 4] = ["deberta-v3", "deberta-v2", "modernbert", "roberta"];
+
+fn labelled(server: &Server, input: Value) -> Vec<Value> {
+    server.post("/classify", &json!({"input": input})).ok()["data"].as_array().unwrap().clone()
+}
+
+/// In one batch of unequal lengths, and then each alone.
+#[track_caller]
+fn assert_matches(server: &Server, name: &str, tolerance: f64) {
+    let cases = expected(name);
+    for (found, case) in labelled(server, cases.iter().map(|case| case["input"].clone()).collect()).iter().zip(&cases) {
+        let alone = server.post("/classify", &json!({"input": case["input"]})).ok();
+        assert_eq!(alone["usage"]["prompt_tokens"], case["tokens"], "{name}: {case}");
+        for probs in [&found["probs"], &alone["data"][0]["probs"]] {
+            assert_close(&numbers(probs), &softmax(&case["logits"]), tolerance);
+        }
+    }
+}
+
+#[test]
+fn each_loads_from_its_folder_alone_and_is_within_a_thousandth_of_transformers() {
+    for name in CHECKPOINTS {
+        let server = Server::start(&["--model", &fixture(name)]);
+        assert_matches(&server, name, 0.001);
+        assert!(server.metric("forward_passes_total") < 2.0 * expected(name).len() as f64);
+    }
+}
+
+#[test]
+fn the_packed_deberta_is_right_on_every_instruction_set_and_in_small_passes() {
+    for (isa, budget) in [("portable", "2048"), ("avx2", "2048"), ("avx512", "7"), ("amx", "100")] {
+        let mut command = Server::command(&["--model", &fixture("deberta-v3"), "--max-batch-tokens", budget]);
+        assert_matches(&Server::launch(command.env("SHIELDSERVE_CPU_ISA", isa)), "deberta-v3", 0.001);
+    }
+    assert_matches(&Server::start(&["--model", &fixture("deberta-v3"), "--dtype", "bf16"]), "deberta-v3", 0.1);
+}
+
+#[cfg(feature = "cuda")]
+#[test]
+fn cuda_is_within_a_thousandth_of_transformers_too() {
+    for name in CHECKPOINTS {
+        let timeouts = ["--request-timeout-ms", "600000", "--pass-timeout-ms", "600000"];
+        assert_matches(
+            &Server::launch(Server::command(&["--model", &fixture(name), "--device", "cuda"]).args(timeouts)),
+            name,
+            0.001,
+        );
+    }
+}
+
+#[test]
+fn a_tokenizer_may_come_from_elsewhere() {
+    let folder = copy_fixture("modernbert");
+    std::fs::remove_file(folder.path().join("tokenizer.json")).unwrap();
+    let config = format!("[[models]]\nid = 'a'\npath = '{}'\n", folder.path().display());
+    assert_refuses_config(&config, &["no tokenizer", "`tokenizer`"]);
+    assert_refuses_config(&format!("{config}tokenizer = '{}'", fixture("llama")), &["vocab_size"]);
+    assert_matches(
+        &Server::configured(&format!("{config}tokenizer = '{}'", fixture("modernbert")), &[]),
+        "modernbert",
+        0.001,
+    );
+}
+
+#[test]
+fn without_unsafe_labels_a_model_gives_labels_and_never_a_verdict() {
+    let server = Server::start(&["--model", &fixture("deberta-v2")]);
+    let case = &expected("deberta-v2")[0];
+    let likeliest =
+        (0..3).max_by(|&a, &b| numbers(&case["logits"])[a].total_cmp(&numbers(&case["logits"])[b])).unwrap();
+    let found = &labelled(&server, case["input"].clone())[0];
+    assert_eq!(
+        json!([found["label"], found["num_classes"], found["index"]]),
+        json!([format!("LABEL_{likeliest}"), 3, 0])
+    );
+    for (path, body) in [
+        ("/v1/classify", json!({"text": "a"})),
+        ("/v1/moderations", json!({"input": "a"})),
+        ("/v1/chat/completions", json!({"messages": [{"role": "user", "content": "a"}]})),
+        ("/beta/litellm_basic_guardrail_api", json!({"input_type": "request", "texts": ["a"]})),
+    ] {
+        server.post(path, &body).refused(400, "invalid_request", "unsafe_labels");
+    }
+    for (body, word) in [
+        (json!({"input": [1, 2]}), "a string"),
+        (json!({"input": [["a", "b"]]}), "a string"),
+        (json!({"input": []}), "empty"),
+        (json!({"input": "a", "messages": ["b"]}), "unjudged"),
+        (json!({"input": "a", "use_activation": false}), "use_activation"),
+    ] {
+        server.post("/classify", &body).refused(400, "invalid_request", word);
+    }
+    assert_eq!(labelled(&server, json!(["a", "b"])).len(), 2);
+}
+
+#[test]
+fn unsafe_labels_add_up_or_count_each_on_its_own() {
+    let (case, keys) = (&expected("modernbert")[0], "unsafe_labels = ['toxic', 2]");
+    let server = Server::configured(&entry("a", "modernbert", keys), &[]);
+    let (wanted, text) = (1.0 - softmax(&case["logits"])[0], &case["input"]);
+    assert_close(&scores(&server.classify(&json!({"text": text})).ok()), &[wanted], 0.001);
+    assert_close(&scores(&server.classify(&json!({"text": "context", "response": text})).ok()), &[wanted], 0.001);
+    let chat = server.post("/v1/chat/completions", &json!({"messages": [{"role": "user", "content": text}]})).ok();
+    assert_close(&[chat["choices"][0]["message"]["content"].as_str().unwrap().parse().unwrap()], &[wanted], 0.001);
+    assert_eq!(server.post("/v1/moderations", &json!({"input": text})).ok()["results"][0]["flagged"], wanted >= 0.5);
+    server.post("/v1/completions", &json!({"prompt": "a"})).refused(400, "invalid_request", "is an encoder");
+
+    let folder = copy_fixture("modernbert");
+    edit_config(folder.path(), &json!({"problem_type": "multi_label_classification"}));
+    let server =
+        Server::configured(&format!("[[models]]\nid = 'a'\npath = '{}'\n{keys}", folder.path().display()), &[]);
+    let sigmoids: Vec<f64> = numbers(&case["logits"])[1..].iter().map(|logit| 1.0 / (1.0 + (-logit).exp())).collect();
+    assert_close(&scores(&server.classify(&json!({"text": text})).ok()), &sigmoids, 0.001);
+}
+
+#[test]
+fn known_models_have_their_labels_and_the_fact_checker_reads_the_claim_first() {
+    let config =
+        entry("meta-llama/Prompt-Guard-86M", "deberta-v2", "") + &entry("Dzeniks/roberta-fact-check", "roberta", "");
+    let (server, case) = (Server::configured(&config, &[]), &expected("deberta-v2")[0]);
+    let probs = softmax(&case["logits"]);
+    assert_close(&scores(&server.classify(&json!({"text": case["input"]})).ok()), &probs[2..], 0.001);
+    let indirect = server.classify(&json!({"text": case["input"], "categories": ["indirect injection"]})).ok();
+    assert_close(&scores(&indirect), &[probs[1] + probs[2]], 0.001);
+    let (pair, model) = (expected("roberta").pop().unwrap(), "Dzeniks/roberta-fact-check");
+    let reply = server
+        .classify(&json!({"model_id": model, "response": pair["input"]["text"], "text": pair["input"]["text_pair"]}))
+        .ok();
+    assert_close(&scores(&reply), &softmax(&pair["logits"])[1..], 0.001);
+    server.classify(&json!({"model_id": model, "text": "a"})).refused(400, "invalid_request", "send both");
+}
+
+#[test]
+fn all_windows_run_in_one_pass_and_the_highest_wins() {
+    let keys = "unsafe_labels = ['injection']\nwindow_tokens = 64\nwindow_stride = 48";
+    let (server, case) = (Server::configured(&entry("a", "deberta-v3", keys), &[]), &expected("deberta-v3.windows")[0]);
+    let windows: Vec<f64> = case["logits"].as_array().unwrap().iter().map(|logits| softmax(logits)[1]).collect();
+    let (highest, reply) =
+        (windows.iter().copied().fold(0.0, f64::max), server.classify(&json!({"text": case["text"]})).ok());
+    assert_close(&scores(&reply), &[highest], 0.001);
+    assert_eq!((&reply["usage"]["prompt_tokens"], server.metric("forward_passes_total")), (&case["tokens"], 1.0));
+    assert_close(&numbers(&labelled(&server, case["text"].clone())[0]["probs"]), &[1.0 - highest, highest], 0.001);
+    assert!(reply["span"]["end"].as_u64().unwrap() - reply["span"]["start"].as_u64().unwrap() < 300, "{reply}");
+    server.classify(&json!({"text": case["text"], "overflow": "error"})).refused(413, "prompt_too_long", "takes 64");
+    server.classify(&json!({"text": "a ".repeat(100_001)})).refused(413, "prompt_too_long", "100000");
+}
+
+#[test]
+fn a_setting_that_would_leave_text_unjudged_is_refused_at_start() {
+    for (keys, words) in [
+        ("unsafe_labels = ['JAILBREAK']", ["no label \"JAILBREAK\"", "SAFE, INJECTION"]),
+        ("unsafe_labels = [0, 1]", ["every label", "could be safe"]),
+        ("window_tokens = 513", ["window_tokens", "at most 512"]),
+        ("window_tokens = 64\nwindow_stride = 63", ["window_stride", "unjudged"]),
+        ("descriptor = 'shieldgemma'", ["for a decoder", "an encoder"]),
+    ] {
+        assert_refuses_config(&entry("a", "deberta-v3", keys), &words);
+    }
+    let folder = copy_fixture("roberta");
+    let mut command = Server::command(&["--model", folder.path().to_str().unwrap()]);
+    edit_tensors(folder.path(), |tensors| drop(tensors.remove("roberta.encoder.layer.1.output.dense.bias")));
+    assert_refuses(&mut command, &["layer.1.output.dense.bias"]);
+    edit_config(folder.path(), &json!({"model_type": "bert", "architectures": ["BertForSequenceClassification"]}));
+    assert_refuses(
+        &mut command,
+        &["BertForSequenceClassification", "LlamaForCausalLM", "ModernBertForSequenceClassification"],
+    );
+}
+
+#[test]
+fn a_default_policy_for_the_content_guard_does_not_shut_an_encoder_out() {
+    let policy = "[[policies]]\nid = 'default'\nthreshold = 1\ncategories = [{name = 'Harassment'}]";
+    let server = Server::configured(
+        &format!("[[models]]\nid = 'demo'\n{}{policy}", entry("b", "deberta-v3", "unsafe_labels = [1]")),
+        &[],
+    );
+    let reply = server.classify(&json!({"text": "", "model_id": "b"})).ok();
+    assert_eq!(
+        json!([reply["policy_id"], reply["categories"][0]["threshold"], reply["is_safe"]]),
+        json!(["model", 0.5, false])
+    );
+    server.classify(&json!({"text": "", "model_id": "b", "policy_id": "default"})).refused(
+        400,
+        "invalid_request",
+        "Harassment",
+    );
+    assert_eq!(server.get("/v1/policies?model_id=b").ok()["data"][0]["categories"][0]["name"], "Unsafe");
+    server.get("/v1/policies?model_id=c").refused(404, "model_not_found", "demo, b");
+    let ran = run(shieldserve(&["doctor", "--config"]).arg(server.folder.path().join("config.toml")));
+    assert!(ran.status == 0 && ran.out.contains("at b's sizes"), "{}", ran.out);
+}
+
+/// The flood is still there after the other model has answered many times over.
+#[test]
+fn a_flood_on_either_model_of_a_device_does_not_starve_the_other() {
+    let config = entry("decoder", "like-27b", "") + &entry("encoder", "deberta-v3", "unsafe_labels = [1]");
+    for [flooded, other] in [["decoder", "encoder"], ["encoder", "decoder"]] {
+        let server = Server::configured(&config, &["--max-batch-tokens", "256", "--max-queued-tokens", "2000000"]);
+        let text = |number: usize| format!("{number} {}", "the ferry left at nine ".repeat(1500));
+        let flood: Vec<_> = (0..40)
+            .map(|number| server.begin("", &json!({"model_id": flooded, "text": text(number), "overflow": "window"})))
+            .collect();
+        wait_for("the flood", || server.labelled("queued_tokens", flooded) > 200_000.0);
+        for number in 0..3 {
+            server.classify(&json!({"model_id": other, "text": number.to_string(), "categories": (other == "decoder").then_some(["harassment"])})).ok();
+        }
+        assert!(server.labelled("queued_tokens", flooded) > 100_000.0);
+        drop(flood);
+        server.wait_until_idle();
+    }
+}
