@@ -56,7 +56,11 @@ fn every_route_but_the_public_ones_needs_a_key() {
     }
     for (path, item) in server.get("/openapi.json").json["paths"].as_object().unwrap() {
         if item["post"].is_object() {
-            server.send(path, "not JSON").refused(401, "unauthorized", "missing");
+            match server.send(path, "not JSON") {
+                // Its caller would take a 401 for safe.
+                reply if path == "/v1/detect" => assert_eq!(reply.ok()["error"]["code"], "unauthorized"),
+                reply => drop(reply.refused(401, "unauthorized", "missing")),
+            }
             server.post_as("key-c", path, &text("a")).refused(401, "unauthorized", "wrong");
         } else if path.starts_with("/v1") {
             server.get(path).refused(401, "unauthorized", "missing");
