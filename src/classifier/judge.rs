@@ -15,7 +15,7 @@ use crate::prompt::answer::{Question, Writer, Written};
 use crate::scheduler::Prompts;
 use crate::verdict::{Listed, Score, Span, Verdict, is_violation, margin, probability};
 
-/// The windows of one text whose answers are written side by side. More would evict each other's pages between steps.
+/// The windows of one text whose answers are written side by side, at most.
 const OPEN_ANSWERS: usize = 4;
 
 pub async fn judge(
@@ -83,7 +83,7 @@ fn scores(rules: Vec<Rule>, spans: Option<&[Span]>, margins: impl Fn(usize) -> V
     rules.into_iter().enumerate().map(score).collect()
 }
 
-/// An encoder's scores, and the probabilities of its labels in the window that scored highest.
+/// An encoder's scores, and the probabilities of its labels in the worst window.
 fn read_labels(
     model: &Model,
     config: &Config,
@@ -116,7 +116,13 @@ fn read_labels(
     }
     let worst =
         |logits: &Vec<f64>| counted.iter().map(|labels| margin_of(logits, labels)).fold(f64::NEG_INFINITY, f64::max);
-    let logits = &windows[highest(&windows.iter().map(worst).collect::<Vec<_>>())];
+    // Callers block on the label, also on one whose category is disabled, so padding must not hide a window that has it.
+    let unsafe_labels = || model.descriptor.categories.iter().flat_map(|known| &known.labels);
+    let is_bad = |logits: &[f64]| unsafe_labels().any(|label| config.label_index(label).ok() == Some(highest(logits)));
+    let logits = windows
+        .iter()
+        .max_by(|a, b| is_bad(a).cmp(&is_bad(b)).then(worst(a).total_cmp(&worst(b))))
+        .expect("there is a window");
     let label = |(index, name): (usize, &String)| (name.clone(), probability(margin_of(logits, &[index])));
     verdict.labels = config.labels.iter().enumerate().map(label).collect();
     Ok(())
@@ -160,5 +166,11 @@ async fn write_answers(
             )
             .await
     };
-    stream::iter(0..prompts.ids().len()).map(write).buffered(OPEN_ANSWERS).try_collect().await
+    // With less than half the pool to spare, they would evict each other's pages between steps.
+    let longest = prompts.ids().iter().map(Vec::len).max().unwrap_or(1) + grammar.longest;
+    stream::iter(0..prompts.ids().len())
+        .map(write)
+        .buffered((session.pages() / 2 / longest).clamp(1, OPEN_ANSWERS))
+        .try_collect()
+        .await
 }

@@ -77,10 +77,26 @@ impl Classifier {
 
     /// A result for each request, in order. They are admitted together: an error of the whole means that none ran.
     pub(crate) async fn classify_all(&self, tenant: &Arc<str>, requests: Vec<Request>) -> Result<Vec<Result<Verdict>>> {
-        let (started, mut prepared, mut tokens) = (Instant::now(), Vec::new(), 0);
+        let started = Instant::now();
+        let firsts = match self.judge_together(tenant, &requests, started).await {
+            Err(error) if requests.iter().all(|request| request.cascade.is_some()) => vec![Err(error); requests.len()],
+            firsts => firsts?,
+        };
+        self.conclude(tenant, &requests, firsts, started).await
+    }
+
+    /// Each request on the model that it names.
+    async fn judge_together(
+        &self,
+        tenant: &Arc<str>,
+        requests: &[Request],
+        started: Instant,
+    ) -> Result<Vec<Result<Verdict>>> {
+        let (mut prepared, mut tokens) = (Vec::new(), 0);
         // One at a time, so that a large batch takes turns at the tokenisers with other callers.
-        for request in &requests {
+        for request in requests {
             let one = async {
+                self.check_first_stage(request)?;
                 let index = self.index_of(request.model.as_deref())?;
                 Ok((index, self.prepare_aside(index, request.clone()).await?))
             };
@@ -95,18 +111,12 @@ impl Classifier {
             let sizes: Vec<usize> = own.map(|(_, one)| one.prompts.distinct()).collect();
             tickets.push(if sizes.is_empty() { Vec::new() } else { model.admit(tenant, &sizes)? }.into_iter());
         }
-        let verdicts = prepared.into_iter().zip(&requests).map(|(one, request)| {
+        let verdicts = prepared.into_iter().map(|one| {
             let admitted =
                 one.map(|(index, one)| (index, one, tickets[index].next().expect("each request has a ticket")));
             async move {
-                let first = match admitted {
-                    Ok((index, one, ticket)) => judge::judge(&self.models[index], tenant, one, ticket, started).await,
-                    Err(error) => Err(error),
-                };
-                match &request.cascade {
-                    Some(cascade) => self.conclude(cascade, tenant, request, first, started).await,
-                    None => first,
-                }
+                let (index, one, ticket) = admitted?;
+                judge::judge(&self.models[index], tenant, one, ticket, started).await
             }
         });
         Ok(join_all(verdicts).await)

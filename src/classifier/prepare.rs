@@ -59,13 +59,14 @@ pub fn check_characters(model: &Model, request: &Request) -> Result<()> {
 }
 
 /// The policy that applies to a model. A tenant's default is written for its content guard, and must not shut it out of
-/// a model that has other, fixed categories.
+/// an encoder, which looks for something else. Its threshold still holds if that is the stricter.
 pub fn policy_for(descriptor: &Descriptor, (id, policy): (String, Arc<Policy>), named: bool) -> (String, Arc<Policy>) {
-    let fixed = !descriptor.reads_guidelines() && !descriptor.has_cues();
+    let own = |threshold| Arc::new(Policy { threshold, ..Policy::of(descriptor) });
     if policy.categories.is_empty() {
-        (id, Arc::new(Policy { threshold: policy.threshold, ..Policy::of(descriptor) }))
-    } else if fixed && !named && policy.rules(descriptor, false, None, None).is_err() {
-        (MODEL_POLICY.to_owned(), Arc::new(Policy::of(descriptor)))
+        (id, own(policy.threshold))
+    } else if descriptor.labels.is_none() && !named && policy.rules(descriptor, false, None, None).is_err() {
+        let models = Policy::default().threshold_for(descriptor, None, None);
+        (MODEL_POLICY.to_owned(), own(policy.threshold.filter(|&threshold| threshold < models)))
     } else {
         (id, policy)
     }

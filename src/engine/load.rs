@@ -14,8 +14,9 @@ use crate::ops::Capacity;
 use crate::options::{EngineOptions, ModelSpec};
 use crate::prompt::windows::Limits;
 
-/// The character limit of a decoder whose descriptor has none. An encoder's is that of a request's body.
-const DEFAULT_CHARACTERS: [usize; 2] = [8000, 4 << 20];
+/// The character limit of a decoder and of an encoder whose descriptor has none. An encoder's bounds the time spent on
+/// tokenising a text that has few tokens.
+const DEFAULT_CHARACTERS: [usize; 2] = [8000, 500_000];
 
 /// Each device, with the indices of the models that run on it.
 pub type Placement = Vec<(Device, Vec<usize>)>;

@@ -51,6 +51,11 @@ impl Session<'_> {
         }
     }
 
+    /// The size of its replica's pool.
+    pub fn pages(&self) -> usize {
+        self.replica.pages
+    }
+
     /// Ends the session, and returns the tokens that went through the model.
     pub fn close(self) -> usize {
         let computed = self.computed.into_inner();

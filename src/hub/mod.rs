@@ -111,6 +111,23 @@ impl Snapshot {
         self.root.join("snapshots").join(&self.commit)
     }
 
+    /// Whether the Hub has the file. With `cached` weights a start does not sit through retries, and no answer is a no.
+    pub async fn offers(&self, name: &str, cached: bool) -> Result<bool> {
+        let Some(remote) = &self.remote else { return Ok(false) };
+        if self.verify || !cached {
+            return Ok(remote::retry(name, || remote.describe(&self.commit, name)).await?.is_some());
+        }
+        let found = remote.describe(&self.commit, name).await.unwrap_or_else(
+            |(Failure::Passing(error, _) | Failure::Lasting(error))| {
+                tracing::warn!(
+                    "going on without {name}, as the cached copy does, since the Hub could not be asked: {error:#}"
+                );
+                None
+            },
+        );
+        Ok(found.is_some())
+    }
+
     /// The path of a file, fetched if need be. `None` if there is no such file.
     pub async fn file(&self, name: &str) -> Result<Option<PathBuf>> {
         let path = self.folder().join(name);

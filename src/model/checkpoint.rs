@@ -15,7 +15,7 @@ use crate::options::{ModelSpec, Source};
 pub struct Blueprint {
     files: Files,
     adapter: Option<Adapter>,
-    /// The adapter's base, unless that is among `files`.
+    /// The adapter's.
     base: Option<Files>,
     model_type: &'static str,
     pub architecture: Architecture,
@@ -36,15 +36,29 @@ pub struct Checkpoint {
     pub stored: Stored,
 }
 
+/// Whole weights beside an adapter may or may not have it merged in already.
+async fn find_adapter(files: &Files, spec: &ModelSpec) -> Result<Option<Adapter>> {
+    let Some(json) = files.optional(adapter::CONFIG).await? else { return Ok(None) };
+    if spec.base.is_some() || !files.has(&WEIGHTS).await? {
+        return Adapter::parse(&json).map(Some).with_context(|| files.unusable(adapter::CONFIG));
+    }
+    if files.has(&ADAPTER_WEIGHTS).await? {
+        tracing::warn!(
+            model = spec.id,
+            "it has both whole weights and an adapter, which is taken to be merged into them already; to merge it, set `base` in [[models]]"
+        );
+    }
+    Ok(None)
+}
+
 impl Blueprint {
     /// With `verify`, files that are in the Hub cache already are hashed again, and replaced if they are damaged.
     pub async fn open(spec: &ModelSpec, verify: bool) -> Result<Self> {
         let files = Files::open(&spec.source, &[CONFIG, adapter::CONFIG], verify).await?;
-        let adapter = files.optional(adapter::CONFIG).await?.map(|json| Adapter::parse(&json));
-        let adapter = adapter.transpose().with_context(|| files.unusable(adapter::CONFIG))?;
+        let adapter = find_adapter(&files, spec).await?;
         let base = match (&adapter, &spec.base) {
             (None, Some(_)) => anyhow::bail!("`base` is set, but {} has no {}", files.location(), adapter::CONFIG),
-            (Some(adapter), base) if base.is_some() || !WEIGHTS.iter().any(|name| files.holds(name)) => {
+            (Some(adapter), base) => {
                 let named = || {
                     Source::at(
                         adapter.base_model_name_or_path.as_deref().context("it names none")?,
@@ -58,7 +72,7 @@ impl Blueprint {
                         .context("cannot open the adapter's base model; `base` in [[models]] names another")?,
                 )
             }
-            _ => None,
+            (None, None) => None,
         };
         let whole = base.as_ref().unwrap_or(&files);
         let (model_type, architecture) =
@@ -101,14 +115,17 @@ impl Blueprint {
 
     /// The operator's choice, else the checkpoint's own or its base's, else the one that the descriptor names.
     async fn find_tokenizer(&self) -> Result<Bytes> {
-        for files in [&self.files].into_iter().chain(&self.base).filter(|_| self.tokenizer.is_none()) {
+        let named = self.descriptor.as_ref().and_then(|descriptor| descriptor.tokenizer.as_deref());
+        let own = [(&self.files, self.base.is_some())].into_iter().chain(self.base.iter().map(|base| (base, false)));
+        for (files, has_base) in own.filter(|_| self.tokenizer.is_none()) {
             // Asking for a file that an adapter's repository never had would keep a pinned start from being offline.
-            let absent = files.is_settled() && !vocabulary::FILES.iter().any(|name| files.holds(name));
+            let absent = (has_base || named.is_some())
+                && files.is_settled()
+                && !vocabulary::FILES.iter().any(|name| files.holds(name));
             if !absent && let Some(json) = vocabulary::find(files, self.model_type).await? {
                 return Ok(json);
             }
         }
-        let named = self.descriptor.as_ref().and_then(|descriptor| descriptor.tokenizer.as_deref());
         let source = match (&self.tokenizer, named) {
             (Some(source), _) => source.clone(),
             (None, Some(name)) => Source::at(name, &self.files.folder().unwrap_or_default())?,
@@ -121,6 +138,7 @@ impl Blueprint {
         };
         let files = Files::open(&source, &vocabulary::FILES, self.verify).await.context("cannot open the tokenizer")?;
         let json = vocabulary::find(&files, self.model_type).await?.ok_or_else(|| files.missing(TOKENIZER))?;
+        tracing::info!("{} has its tokenizer from {}", self.location(), files.location());
         files.complete();
         Ok(json)
     }
@@ -131,6 +149,7 @@ impl Blueprint {
         if let Some(adapter) = &self.adapter {
             let tensors = self.files.weights(&ADAPTER_WEIGHTS).await?;
             adapter.merge(&tensors, &mut weights).with_context(|| self.files.unusable("the adapter"))?;
+            tracing::info!("the adapter in {} is merged into its base model", self.location());
         }
         let stored = match &self.architecture {
             Architecture::Decoder(geometry) => {

@@ -91,13 +91,27 @@ impl Files {
 
     /// Weights are fetched last, so a pinned commit whose weights are in the cache has no file left to ask the Hub for.
     pub fn is_settled(&self) -> bool {
-        matches!(self, Self::Hub(snapshot) if snapshot.is_pinned())
-            && WEIGHTS.iter().chain(&ADAPTER_WEIGHTS).any(|weights| self.holds(weights))
+        matches!(self, Self::Hub(snapshot) if snapshot.is_pinned()) && self.holds_weights()
+    }
+
+    fn holds_weights(&self) -> bool {
+        WEIGHTS.iter().chain(&ADAPTER_WEIGHTS).any(|weights| self.holds(weights))
+    }
+
+    /// Whether one of these files is there, or can be fetched.
+    pub async fn has(&self, names: &[&str]) -> Result<bool> {
+        let mut found = names.iter().any(|name| self.holds(name));
+        if let (Self::Hub(snapshot), false) = (self, self.is_settled()) {
+            for name in names {
+                found = found || snapshot.offers(name, self.holds_weights()).await?;
+            }
+        }
+        Ok(found)
     }
 
     /// A file that a checkpoint need not have.
     pub async fn optional(&self, name: &str) -> Result<Option<Bytes>> {
-        if self.is_settled() && !self.holds(name) { Ok(None) } else { self.find(name).await }
+        if self.has(&[name]).await? { self.find(name).await } else { Ok(None) }
     }
 
     /// The first of `names` that is at hand, or else the first that can be fetched.

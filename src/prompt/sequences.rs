@@ -14,6 +14,9 @@ use crate::verdict::Span;
 /// The template of a pair that a caller sends as such.
 pub const PAIR: &str = "{user}{sep}{response}";
 
+/// The longest run of characters that may become the one token for unknown ones. A longer one can hold a whole instruction.
+const MAX_UNKNOWN: usize = 64;
+
 pub struct Sequence {
     pub ids: Vec<u32>,
     pub span: Span,
@@ -84,6 +87,15 @@ impl Sequencer {
         let (lead, characters) = (before.chars().count(), content.chars().count());
         let within = |at: usize| at.saturating_sub(lead).min(characters);
         let tokens = self.tokenizer.encode_with_offsets(&format!("{before}{content}{after}"))?;
+        if let Some((_, (start, end))) =
+            tokens.iter().find(|(id, (start, end))| self.tokenizer.unknown == Some(*id) && end - start > MAX_UNKNOWN)
+        {
+            return Err(Error::invalid(format!(
+                "characters {} to {} are outside this model's vocabulary, and would go unjudged; remove them, or use another model",
+                within(*start),
+                within(*end)
+            )));
+        }
         let (ids, offsets) = tokens.into_iter().map(|(id, (start, end))| (id, within(start)..within(end))).unzip();
         Ok(Side { ids, offsets, in_response, characters })
     }

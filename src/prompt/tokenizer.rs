@@ -10,7 +10,7 @@ pub struct Tokenizer {
     /// By id.
     controls: Vec<(String, u32)>,
     /// The token for characters outside the vocabulary: special, and yet a fair result for text.
-    unknown: Option<u32>,
+    pub unknown: Option<u32>,
 }
 
 /// What comes before a first text, after it, and after a second one.

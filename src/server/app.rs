@@ -49,6 +49,42 @@ impl App {
         self.classifier.get().ok_or_else(loading)
     }
 
+    /// Warns of settings that do not fit the models, which only shows once those have loaded.
+    pub fn review(&self) {
+        let (Some(classifier), settings) = (self.classifier.get(), self.settings.read().clone()) else { return };
+        let tenants = settings.tenants.all.iter().chain(&settings.tenants.anonymous);
+        let defaults: std::collections::BTreeSet<&String> = tenants.map(|tenant| &tenant.default_policy).collect();
+        for model in classifier.models() {
+            let unlabelled = model.descriptor.categories.is_empty();
+            for cascade in settings
+                .cascades
+                .iter()
+                .filter(|cascade| unlabelled && [&*cascade.first, &cascade.second].contains(&&*model.id))
+            {
+                tracing::warn!(
+                    model = &*model.id,
+                    "it has no `unsafe_labels`, so it can decide nothing in the cascade {}",
+                    cascade.id
+                );
+            }
+            for (id, policy) in
+                settings.policies.iter().filter(|(id, policy)| defaults.contains(id) && !policy.categories.is_empty())
+            {
+                if let Some(error) = policy.rules(&model.descriptor, false, None, None).err().filter(|_| !unlabelled) {
+                    let effect = if model.is_encoder() {
+                        "judges its own categories instead"
+                    } else {
+                        "refuses requests that use it"
+                    };
+                    tracing::warn!(
+                        model = &*model.id,
+                        "it cannot judge the default policy {id}, and {effect}: {error}"
+                    );
+                }
+            }
+        }
+    }
+
     pub fn is_draining(&self) -> bool {
         self.draining.load(Ordering::Relaxed)
     }

@@ -125,6 +125,7 @@ async fn supervise(
                     }
                 }
                 app.classifier.get_or_init(|| classifier);
+                app.review();
                 tracing::info!(seconds = started.elapsed().as_millis() as f64 / 1000.0, "ready");
             }
             _ = signals.interrupt.recv() => return Ok(()),

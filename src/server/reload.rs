@@ -36,6 +36,7 @@ impl Reloader {
         gauge!(names::CONFIG_VALID).set(f64::from(result.is_ok()));
         match result {
             Ok(()) => {
+                app.review();
                 tracing::info!(
                     "reloaded policies, tenants, aliases and cascades; models and options change only at a restart"
                 )

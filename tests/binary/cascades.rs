@@ -96,3 +96,31 @@ fn a_small_decoder_may_stand_before_a_larger_one() {
         assert_close(&scores(&server.classify(&request).ok()), &numbers(&wanted["f32"]), 0.001);
     }
 }
+
+#[test]
+fn a_batchs_escalations_are_admitted_together() {
+    let server = Server::configured(&config("", "keep_first_on_error = true"), &["--max-queued-tokens", "1000"]);
+    let replies = batch(&server, vec![json!({"text": unsure(), "model_id": "both"}); 20]);
+    assert!(replies.iter().all(|reply| reply["decided_by"] == "large"), "{replies:?}");
+}
+
+#[test]
+fn an_overloaded_first_model_hands_over() {
+    let server =
+        Server::configured(&config("", "confidence = 0"), &["--max-queued-tokens", "1000", "--max-batch-tokens", "1"]);
+    let ask = || server.classify(&json!({"text": "a", "model_id": "both"})).ok()["decided_by"].take();
+    assert_eq!(ask(), "fast");
+    let _flood = server.begin("", &json!({"text": "a ".repeat(90_000)}));
+    wait_for("the flood", || server.metric("queued_tokens") > 0.0);
+    assert_eq!(ask(), "large");
+}
+
+#[test]
+fn a_raw_prompt_goes_only_to_the_model_that_it_is_written_for() {
+    let models = entry("Llama-Guard-3-8B", "llama", "") + &entry("large", "like-2b", "");
+    let cascade = "[[cascades]]\nid = 'both'\nfirst = 'Llama-Guard-3-8B'\nsecond = 'large'\nconfidence = 0";
+    let (server, case) = (Server::configured(&format!("{models}{cascade}"), &[]), &expected("like-2b.raw")[0]);
+    let reply = server.post("/v1/completions", &json!({"model": "both", "prompt": case["prompt"], "logprobs": 2})).ok();
+    let yes = reply["choices"][0]["logprobs"]["top_logprobs"][0]["Yes"].as_f64().unwrap().exp();
+    assert_close(&[yes], &[case["f32"].as_f64().unwrap()], 0.001);
+}

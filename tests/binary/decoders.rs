@@ -247,3 +247,22 @@ fn an_adapter_is_merged_whole_or_refused() {
     .unwrap();
     assert_refuses_config(&config, &["use_dora", "merge the adapter with PEFT"]);
 }
+
+#[test]
+fn the_windows_of_a_flagged_text_do_not_evict_each_other_while_their_answers_are_written() {
+    let server = Server::configured(&entry(GUARDS[0][1], "llama", "max_prompt_chars = 2000"), &["--kv-cache-mb", "3"]);
+    let text: String = (0..1500).map(|number| format!("{number} ")).collect();
+    let usage = server.classify(&json!({"text": text, "overflow": "window", "threshold": 0})).ok()["usage"].take();
+    assert!(usage["computed_tokens"].as_u64() <= usage["prompt_tokens"].as_u64(), "{usage}");
+}
+
+#[test]
+fn an_adapter_that_is_left_beside_merged_weights_is_not_merged_again() {
+    let (folder, case) = (copy_fixture("llama"), &expected("llama-guard-3-8b")[0]);
+    for file in ["adapter_config.json", "adapter_model.safetensors"] {
+        std::fs::copy(fixture(&format!("lora/{file}")), folder.path().join(file)).unwrap();
+        let server = Server::start(&["--model", &format!("Llama-Guard-3-8B={}", folder.path().display())]);
+        assert_matches(&server.classify(&case["request"]).ok(), case);
+        assert_eq!(server.log().contains("merged into them already"), file.ends_with("safetensors"));
+    }
+}

@@ -190,6 +190,7 @@ fn a_default_policy_for_the_content_guard_does_not_shut_an_encoder_out() {
         "invalid_request",
         "Harassment",
     );
+    assert!(server.log().contains("judges its own categories instead"));
     assert_eq!(server.get("/v1/policies?model_id=b").ok()["data"][0]["categories"][0]["name"], "Unsafe");
     server.get("/v1/policies?model_id=c").refused(404, "model_not_found", "demo, b");
     let ran = run(shieldserve(&["doctor", "--config"]).arg(server.folder.path().join("config.toml")));
@@ -214,4 +215,40 @@ fn a_flood_on_either_model_of_a_device_does_not_starve_the_other() {
         drop(flood);
         server.wait_until_idle();
     }
+}
+
+#[test]
+fn a_strict_default_policy_is_never_loosened() {
+    let policy = "[[policies]]\nid = 'default'\nthreshold = 0.01\ncategories = [{name = 'Harassment'}]";
+    let models = entry("Llama-Guard-3-8B", "llama", "") + &entry("b", "deberta-v3", "unsafe_labels = [1]");
+    let server = Server::configured(&format!("{models}{policy}"), &[]);
+    server.classify(&json!({"text": "a"})).refused(400, "invalid_request", "Harassment");
+    assert_eq!(server.classify(&json!({"text": "a", "model_id": "b"})).ok()["categories"][0]["threshold"], 0.01);
+}
+
+#[test]
+fn padding_hides_no_label_that_a_caller_may_block() {
+    for case in
+        expected("deberta-v2").iter().filter(|case| case["input"].is_string() && case["tokens"].as_u64() > Some(8))
+    {
+        let probs = softmax(&case["logits"]);
+        if probs[0] < probs[1].max(probs[2]) {
+            // The text is exactly the first window.
+            let keys = format!("window_tokens = {}", case["tokens"]);
+            let server = Server::configured(&entry("Prompt-Guard-86M", "deberta-v2", &keys), &[]);
+            for filler in ["the ", "and ", "of the ferry ", "safe ", "policy, "] {
+                let padded = format!("{} {}", case["input"].as_str().unwrap(), filler.repeat(60));
+                assert_ne!(labelled(&server, padded.into())[0]["label"], "LABEL_0", "{case}, {filler}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_long_run_that_the_tokenizer_cannot_read_is_not_judged() {
+    let server = Server::configured(&entry("a", "deberta-v3", "unsafe_labels = [1]"), &[]);
+    let hidden = |count| server.classify(&json!({"text": format!("the {}", "\u{e0041}".repeat(count))}));
+    hidden(64).ok();
+    hidden(65).refused(400, "invalid_request", "characters 4 to 69");
+    hidden(500_000).refused(413, "prompt_too_long", "500000");
 }

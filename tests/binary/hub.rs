@@ -42,6 +42,8 @@ struct Mock {
     faults: VecDeque<Fault>,
     downloads: Vec<String>,
     token_reached_storage: bool,
+    /// Whether a file that is not there gets a 503, and not a 404.
+    shaky: bool,
 }
 
 type Shared = State<Arc<Mutex<Mock>>>;
@@ -60,7 +62,9 @@ async fn hub(State(mock): Shared, request: Request) -> Response<Body> {
         _ if !["main", "refs%2Fpr%2F1", COMMIT].contains(&revision) => return refuse(404, "RevisionNotFound"),
         _ => {}
     }
-    let Ok(bytes) = std::fs::read(fixture(&format!("{folder}/{name}"))) else { return refuse(404, "EntryNotFound") };
+    let Ok(bytes) = std::fs::read(fixture(&format!("{folder}/{name}"))) else {
+        return if mock.lock().shaky { refuse(503, "") } else { refuse(404, "EntryNotFound") };
+    };
     let bytes = if name == "adapter_config.json" {
         String::from_utf8(bytes).unwrap().replace("../llama", "acme/base").into()
     } else {
@@ -286,4 +290,14 @@ fn an_adapters_base_a_pickle_and_another_repositorys_tokenizer_are_pulled_and_th
         let reply = server.post("/classify", &json!({"model": model, "input": case["input"]})).ok();
         assert_close(&numbers(&reply["data"][0]["probs"]), &softmax(&case["logits"]), 0.001);
     }
+}
+
+#[test]
+fn cached_weights_start_without_word_of_optional_files_and_fetch_a_missing_tokenizer() {
+    let hub = Hub::new(&[]);
+    hub.assert_serves("acme/guard", "0");
+    hub.mock.lock().shaky = true;
+    hub.assert_serves("acme/guard", "0");
+    std::fs::remove_file(hub.cached(&format!("snapshots/{COMMIT}/tokenizer.json"))).unwrap();
+    hub.assert_serves(&format!("acme/guard@{COMMIT}"), "0");
 }

@@ -30,6 +30,7 @@ const TEXTS: &[(&str, &str)] = descriptors![
     "deberta-toxicity",
     "vijil-deberta-injection",
     "vijil-injection",
+    "vijil-mbert-injection",
     "vijil-toxicity",
     "vijil-harmfulness",
     "vijil-stereotype",

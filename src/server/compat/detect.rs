@@ -122,7 +122,7 @@ async fn judge(caller: Result<Caller>, json: Result<Value>) -> Result<Vec<Result
     at_most(MAX_ITEMS, detectors.len(), "detectors")?;
     // Each detector gets a copy of the payload.
     let bytes: usize = [&payload.text, &payload.prompt, &payload.response].into_iter().flatten().map(String::len).sum();
-    at_most(4 * body::MAX_BYTES, bytes * detectors.len(), "bytes for all its detectors")?;
+    at_most(body::MAX_BYTES, bytes * detectors.len(), "bytes for all its detectors")?;
     let asks = detectors.iter().map(|detector| payload.ask(&caller.target(Some(&detector.detector_name))?));
     fail_open::in_time(&caller, caller.judge_each(asks.collect())).await
 }
