@@ -129,7 +129,13 @@ pub fn run(command: &mut Command) -> Ran {
 
 #[track_caller]
 pub fn assert_refuses(command: &mut Command, words: &[&str]) {
-    let Ran { status, err, .. } = run(command);
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let mut child = command.stdout(Stdio::null()).stderr(log.reopen().unwrap()).spawn().unwrap();
+    let read = || std::fs::read_to_string(&log).unwrap();
+    wait_for("the refusal", || child.try_wait().unwrap().is_some() || read().contains("\"message\":\"ready\""));
+    // A server that has started would otherwise run for ever.
+    let _ = child.kill();
+    let (status, err) = (child.wait().unwrap().code().unwrap_or(-1), read());
     assert!(status == 2 && words.iter().all(|word| err.contains(word)), "status {status}, wanted {words:?} in: {err}");
 }
 
