@@ -44,7 +44,8 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
 
     def do_POST(self) -> None:
-        sequences, found = json.loads(self.rfile.read(int(self.headers["Content-Length"]))), {}
+        sequences = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        found: dict[int, float] = {}
         for length in {len(ids) for ids in sequences}:
             places = [place for place, ids in enumerate(sequences) if len(ids) == length]
             found |= dict(zip(places, scores([sequences[place] for place in places]), strict=True))

@@ -139,9 +139,8 @@ def race(name: str, options: argparse.Namespace) -> bool:
     folder, source = checkpoint(name), texts(options.texts)
     tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
     encoder = name == ENCODER
-    ours, known, lengths = (
-        (encoders.Ours, ENCODER_PEERS, encoders.LENGTHS) if encoder else (Shieldserve, PEERS, LENGTHS)
-    )
+    ours: type[Contender] = encoders.Ours if encoder else Shieldserve
+    known, lengths = (ENCODER_PEERS, encoders.LENGTHS) if encoder else (PEERS, LENGTHS)
     rounds = [[make_request(tokenizer, source, length, encoder) for length in lengths] for _ in range(options.rounds)]
     alone = [make_request(tokenizer, source, 20, encoder) for _ in range(options.rounds + 1)]
     flops = [useful_flops(folder, alone[0], requests) for requests in rounds]

@@ -42,6 +42,7 @@ for shard in sorted(folder.glob("*.safetensors")):
             continue
         first, end = entry["data_offsets"]
         raw, name = data[start + first : start + end], names.get_name(name, try_suffixes=(".weight",))
+        assert name, f"{shard} has a tensor that Gemma 2 lacks"
         if len(entry["shape"]) == 1:  # llama.cpp's norm does not add the 1.
             writer.add_tensor(name, (raw.view(np.uint16).astype(np.uint32) << 16).view(np.float32) + 1)
         else:

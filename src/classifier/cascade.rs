@@ -7,6 +7,7 @@ use metrics::counter;
 use serde::Deserialize;
 
 use super::Classifier;
+use super::prepare::Job;
 use crate::error::{Code, Error, Result};
 use crate::monitor::names;
 use crate::request::{Content, Overflow, Request};
@@ -55,7 +56,8 @@ impl Cascade {
 }
 
 impl Classifier {
-    /// Keeps from a cascade's first model what the two would not read alike.
+    /// Keeps from a cascade's first model what the second would read otherwise or refuse, so that such a request does not
+    /// fail only when its text is borderline.
     pub(super) fn check_first_stage(&self, request: &Request) -> Result<()> {
         let Some(cascade) = &request.cascade else { return Ok(()) };
         let (first, second) = (self.model(Some(&cascade.first))?, self.model(Some(&cascade.second))?);
@@ -64,6 +66,8 @@ impl Classifier {
             || request.wants.pair && !second.is_encoder()
         {
             return Err(Error::invalid(format!("{} does not read this request as {} does", first.id, second.id)));
+        } else if let Content::Turn { response, .. } = &*request.content {
+            Job::new(second, request).rules(response.is_some())?;
         }
         Ok(())
     }
@@ -85,6 +89,7 @@ impl Classifier {
                 escalated.push(Request {
                     model: Some(cascade.second.clone()),
                     cascade: None,
+                    names_policy: true,
                     overflow,
                     ..request.clone()
                 });

@@ -74,9 +74,7 @@ pub fn policy_for(descriptor: &Descriptor, (id, policy): (String, Arc<Policy>), 
 
 pub fn prepare(model: &Model, request: &Request) -> Result<Prepared> {
     check_threshold(request.threshold)?;
-    let asked = request.policy.clone().unwrap_or_else(|| (DEFAULT_POLICY.to_owned(), Arc::default()));
-    let (id, policy) = policy_for(&model.descriptor, asked, request.names_policy);
-    let job = Job { model, request, id, policy };
+    let job = Job::new(model, request);
     match (&model.reader, &*request.content) {
         (Reader::Encoder(sequencer, _), Content::Turn { user, response }) => {
             job.sequences(sequencer, user, response.as_deref())
@@ -95,27 +93,34 @@ pub fn prepare(model: &Model, request: &Request) -> Result<Prepared> {
     }
 }
 
-struct Job<'a> {
+pub struct Job<'a> {
     model: &'a Model,
     request: &'a Request,
     id: String,
     policy: Arc<Policy>,
 }
 
-impl Job<'_> {
-    fn rules(&self, of_response: bool) -> Result<Vec<Rule>> {
-        self.policy.rules(
-            &self.model.descriptor,
-            of_response,
-            self.request.categories.as_deref(),
-            self.request.threshold,
-        )
+impl<'a> Job<'a> {
+    pub fn new(model: &'a Model, request: &'a Request) -> Self {
+        let asked = request.policy.clone().unwrap_or_else(|| (DEFAULT_POLICY.to_owned(), Arc::default()));
+        // In a cascade an encoder stands in for the content guard, and so is held to that one's policy.
+        let (id, policy) = policy_for(&model.descriptor, asked, request.names_policy || request.cascade.is_some());
+        Self { model, request, id, policy }
+    }
+
+    pub fn rules(&self, of_response: bool) -> Result<Vec<Rule>> {
+        let Self { model, request, policy, .. } = self;
+        let named = |error: Error| Error { message: error.message.replacen("this model", &model.id, 1), ..error };
+        policy.rules(&model.descriptor, of_response, request.categories.as_deref(), request.threshold).map_err(named)
     }
 
     fn template(&self, of_response: bool) -> Result<&str> {
         let Descriptor { prompt_template, response_template, .. } = &*self.model.descriptor;
         let (template, cause) = match of_response {
-            true => (response_template, "judges prompts only; send the text without a response"),
+            true => (
+                response_template,
+                "has no response_template and judges prompts only; send the text without a response",
+            ),
             false => (prompt_template, "judges a response beside its text; send both"),
         };
         template.as_deref().ok_or_else(|| Error::invalid(format!("{} {cause}", self.model.id)))
@@ -134,6 +139,10 @@ impl Job<'_> {
             false => self.rules(response.is_some())?,
         };
         let template = if request.wants.pair { PAIR } else { self.template(response.is_some())? };
+        if !request.wants.pair && user.trim().is_empty() && template.contains("{user}") {
+            // A model that has only pairs, such as a fact checker, would compare the response with nothing.
+            self.template(false)?;
+        }
         let (tokens, windows) = sequencer.build(template, user, response.unwrap_or_default())?;
         let cut = request.overflow != Some(Overflow::Error);
         too_long(model, "tokens", if cut { usize::MAX } else { sequencer.window }, tokens, true)?;

@@ -104,7 +104,17 @@ impl Options {
                 let flagged: Result<Vec<ModelSpec>> =
                     self.model.iter().flat_map(|specs| specs.split(',')).map(str::parse).collect();
                 // A fault in the file is why an id of its own was not found.
-                Config::load(path, &flagged.map_err(|error| whole.err().unwrap_or(error))?)?
+                let explain = |error| match whole {
+                    Ok(Config { models, settings, .. }) if path.is_some() => {
+                        let ids = models
+                            .iter()
+                            .map(|model| &model.id)
+                            .chain(settings.cascades.iter().map(|cascade| &cascade.id));
+                        anyhow!("{error}, nor one of the file's: {}", crate::text::list(ids))
+                    }
+                    whole => whole.err().unwrap_or(error),
+                };
+                Config::load(path, &flagged.map_err(explain)?)?
             }
         };
         let cascade = wanted.and_then(|id| config.settings.cascade(id)).cloned();

@@ -91,6 +91,13 @@ impl Findings {
             format!("{}: {layers} layers of width {width}, in {}", spec.id, blueprint.location())
         };
         let (tenancy, mut blueprint) = self.check("model", opened.await.with_context(|| spec.id.clone()), describe)?;
+        if blueprint.descriptor().is_ok_and(|descriptor| descriptor.categories.is_empty()) {
+            Self::line(
+                "note",
+                "model",
+                "no label is known to be unsafe, so it answers only on /classify; set `unsafe_labels`",
+            );
+        }
         blueprint.disconnect();
         let checked = blueprint.checkpoint().await.and_then(|checkpoint| {
             Reader::new(&*blueprint.descriptor()?, &checkpoint)?;

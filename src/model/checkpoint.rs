@@ -26,7 +26,7 @@ pub struct Blueprint {
 
 /// A network, with tensors that fit it.
 pub enum Stored {
-    Decoder(Geometry, Tensors),
+    Decoder(Geometry, Box<Tensors>),
     Encoder(Box<encoder::Config>, Weights),
 }
 
@@ -153,7 +153,7 @@ impl Blueprint {
         }
         let stored = match &self.architecture {
             Architecture::Decoder(geometry) => {
-                Tensors::find(&weights, geometry).map(|tensors| Stored::Decoder(geometry.clone(), tensors))
+                Tensors::find(&weights, geometry).map(|tensors| Stored::Decoder(geometry.clone(), Box::new(tensors)))
             }
             Architecture::Encoder(config) => {
                 config.with_head(&weights).map(|config| Stored::Encoder(Box::new(config), weights))

@@ -74,6 +74,9 @@ impl Audit {
             line["cascade"] = cascade.id.clone().into();
         }
         match result {
+            Ok(verdict) if verdict.scores().is_empty() => {
+                line["labels"] = verdict.labels.iter().cloned().collect();
+            }
             Ok(verdict) => {
                 let scores = verdict.scores().iter().map(|score| (score.name().to_owned(), score.probability().into()));
                 line["scores"] = scores.collect::<Map<_, _>>().into();

@@ -30,6 +30,13 @@ enum Fragment {
     Guideline,
 }
 
+const SLOTS: [(&str, Fragment); 4] = [
+    ("{user}", Fragment::User),
+    ("{response}", Fragment::Response),
+    ("{guideline}", Fragment::Guideline),
+    ("{categories}", Fragment::Guideline),
+];
+
 enum Part {
     Control(u32),
     Run(Vec<Fragment>),
@@ -53,6 +60,16 @@ fn strip(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || ('\x1c'..='\x1f').contains(&c))
 }
 
+/// What looks like a placeholder or a control token in a template, and is none.
+fn strays<'a>(template: &'a str, tokenizer: &Tokenizer) -> Vec<&'a str> {
+    let marked = template.match_indices(['{', '<']).filter_map(|(at, _)| {
+        let len =
+            template[at + 1..].find(|c: char| !c.is_ascii_lowercase() && !"_|".contains(c)).filter(|&len| len > 0)?;
+        template.get(at..at + len + 2).filter(|word| word.ends_with(if word.starts_with('{') { '}' } else { '>' }))
+    });
+    marked.filter(|word| SLOTS.iter().all(|(slot, _)| slot != word) && tokenizer.id(word).is_err()).collect()
+}
+
 pub struct Prompter {
     pub tokenizer: Tokenizer,
     /// The template without a response, and the one with.
@@ -72,15 +89,9 @@ impl Prompter {
     pub fn new(tokenizer: &[u8], descriptor: &Descriptor, vocabulary: usize) -> anyhow::Result<Self> {
         let tokenizer = Tokenizer::new(tokenizer, &descriptor.control_tokens, vocabulary)?;
         let labels = descriptor.labels.as_ref().context("the descriptor has no labels")?;
-        let slots = [
-            ("{user}", Fragment::User),
-            ("{response}", Fragment::Response),
-            ("{guideline}", Fragment::Guideline),
-            ("{categories}", Fragment::Guideline),
-        ];
         let part = |piece| match piece {
             Piece::Control(id) => Part::Control(id),
-            Piece::Text(text) => Part::Run(fragments(text, &slots, Fragment::Literal)),
+            Piece::Text(text) => Part::Run(fragments(text, &SLOTS, Fragment::Literal)),
         };
         let grammar = descriptor
             .answer
@@ -101,6 +112,18 @@ impl Prompter {
             }
         };
         let templates = [&descriptor.prompt_template, &descriptor.response_template];
+        let ends = descriptor.answer.iter().flat_map(|answer| answer.end.all());
+        for word in templates
+            .into_iter()
+            .flatten()
+            .chain(ends)
+            .flat_map(|text| strays(text, &tokenizer))
+            .collect::<std::collections::BTreeSet<_>>()
+        {
+            tracing::warn!(
+                "{word} in the descriptor is neither a placeholder nor a token of this model, so it is plain text"
+            );
+        }
         let turn = descriptor.raw_template.as_ref().and_then(|template| template.split_once("{user}"));
         Ok(Self {
             templates: templates.map(|template| {

@@ -80,6 +80,13 @@ impl App {
                         model = &*model.id,
                         "it cannot judge the default policy {id}, and {effect}: {error}"
                     );
+                    for cascade in settings.cascades.iter().filter(|cascade| *cascade.first == *model.id) {
+                        tracing::warn!(
+                            "under the policy {id}, the cascade {} sends every text to {}",
+                            cascade.id,
+                            cascade.second
+                        );
+                    }
                 }
             }
         }

@@ -176,9 +176,11 @@ pub struct PolicyQuery {
 pub async fn policies(caller: Caller, query: Result<Query<PolicyQuery>, QueryRejection>) -> Result<Json<PolicyList>> {
     let query = query.map_err(|rejection| Error::invalid(rejection.body_text()))?;
     let descriptor = &caller.served(caller.app.classifier()?, query.model_id.as_deref())?.descriptor;
+    let of_cascade = query.model_id.as_ref().is_some_and(|id| caller.settings.cascade(id).is_some());
     let entry = |id| {
         let is_default = id == caller.tenant.default_policy;
-        let (id, policy) = policy_for(descriptor, caller.settings.policy(&caller.tenant, Some(id))?, !is_default);
+        let (id, policy) =
+            policy_for(descriptor, caller.settings.policy(&caller.tenant, Some(id))?, !is_default || of_cascade);
         let threshold = policy.threshold_for(descriptor, None, None);
         let category = |category: &Category| Category {
             name: category.name.clone(),

@@ -41,7 +41,9 @@ impl Reloader {
                     "reloaded policies, tenants, aliases and cascades; models and options change only at a restart"
                 )
             }
-            Err(error) => tracing::error!("the configuration was not reloaded, and the old settings stay: {error:#}"),
+            Err(error) => tracing::error!(
+                "the configuration was not reloaded, and the old settings stay: {error:#} (models change only at a restart)"
+            ),
         }
     }
 

@@ -124,3 +124,14 @@ fn a_raw_prompt_goes_only_to_the_model_that_it_is_written_for() {
     let yes = reply["choices"][0]["logprobs"]["top_logprobs"][0]["Yes"].as_f64().unwrap().exp();
     assert_close(&[yes], &[case["f32"].as_f64().unwrap()], 0.001);
 }
+
+#[test]
+fn a_policy_is_judged_by_a_model_that_knows_it_or_refused_whatever_the_text() {
+    let policy = "confidence = 0\n[[policies]]\nid = 'default'\ncategories = [{name = 'Harassment'}]";
+    let server = Server::configured(&config("", policy), &[]);
+    let (text, _, large) = cases().remove(0);
+    assert_close(&scores(&server.classify(&json!({"text": text, "model_id": "both"})).ok()), &large[1..2], 0.001);
+    assert!(server.log().contains("sends every text to large"));
+    let only_first = json!({"text": text, "model_id": "both", "policy": {"categories": [{"name": "Unsafe"}]}});
+    server.classify(&only_first).refused(400, "invalid_request", "large has one only for");
+}

@@ -56,6 +56,8 @@ fn scores_categories_and_answers_are_those_of_transformers_alone_and_batched() {
             assert_matches(&server.classify(&case["request"]).ok(), case);
             assert_eq!(chat(&server, guard[1], &case["request"]), case["answer"]);
         }
+        // The small tokenizer lacks Llama Guard 2's second way to end.
+        assert!(server.log().lines().all(|line| !line.contains("WARN") || line.contains("<|end_of_text|>")));
         // With the small pool, prompts are evicted between the steps of their answers.
         for arguments in [&[][..], &["--kv-cache-mb", "3", "--max-batch-tokens", "53"]] {
             let server = start(guard, arguments);
@@ -229,6 +231,17 @@ fn a_guard_of_ones_own_needs_only_a_descriptor_and_its_leading_policy_stays_cach
     assert!((scores(&second)[0] - scores(&second)[1]).abs() > 0.001);
     server.classify(&json!({"text": "a", "response": "b"})).refused(400, "invalid_request", "prompts only");
     server.classify(&json!({"text": "a".repeat(4001)})).refused(413, "prompt_too_long", "4000");
+    assert!(!server.log().contains("plain text"));
+
+    let mistaken = descriptor.replace("<|begin_of_text|>", "<bos>{context}").replace("<|eot_id|>", "<|im_end|>");
+    std::fs::write(folder.path().join("guard.toml"), mistaken).unwrap();
+    let log = Server::launch(&mut command).log();
+    assert!(["<bos> in", "{context} in", "<|im_end|> in"].iter().all(|word| log.contains(word)), "{log}");
+
+    let listing = page.split_once("# guard.toml, with a list\n").unwrap().1.split_once("```").unwrap().0;
+    std::fs::write(folder.path().join("guard.toml"), listing).unwrap();
+    let reply = Server::launch(&mut command).classify(&json!({"text": "a", "threshold": 0})).ok();
+    assert!(violations(&reply)[0].as_str().unwrap().ends_with("Advice"), "{reply}");
 }
 
 #[test]

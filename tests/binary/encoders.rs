@@ -133,7 +133,9 @@ fn known_models_have_their_labels_and_the_fact_checker_reads_the_claim_first() {
         .classify(&json!({"model_id": model, "response": pair["input"]["text"], "text": pair["input"]["text_pair"]}))
         .ok();
     assert_close(&scores(&reply), &softmax(&pair["logits"])[1..], 0.001);
-    server.classify(&json!({"model_id": model, "text": "a"})).refused(400, "invalid_request", "send both");
+    for field in ["text", "response"] {
+        server.classify(&json!({"model_id": model, field: "a"})).refused(400, "invalid_request", "send both");
+    }
 }
 
 #[test]

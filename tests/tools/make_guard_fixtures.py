@@ -43,7 +43,7 @@ def seeded(kind: Any, config: Any, seed: int, queries: float) -> Any:
 def byte_pairs(special: list[str], size: int) -> Tokenizer:
     tokenizer = Tokenizer(models.BPE())
     tokenizer.pre_tokenizer, tokenizer.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
-    options = {
+    options: dict[str, Any] = {
         "special_tokens": special,
         "initial_alphabet": pre_tokenizers.ByteLevel.alphabet(),
         "show_progress": False,
@@ -68,7 +68,7 @@ def causal(folder: Path, dtype: torch.dtype = torch.float32) -> Any:
 
 
 def answers(guard: str, exact: Any, rounded: Any, tokenizer: Tokenizer, cases: list[dict[str, str]]) -> None:
-    rows = []
+    rows: list[dict[str, Any]] = []
     for case in cases:
         asked, of_response = question(guard, **case), "response" in case
         bf16 = Guard(guard, rounded, tokenizer).opening(asked.prompt, of_response)[0]
@@ -97,7 +97,8 @@ def llama() -> None:
     tokenizer = byte_pairs(["<|begin_of_text|>", "<|start_header_id|>", "<|end_header_id|>", "<|eot_id|>"], 896)
     # Scaled RoPE has three bands, and with this original length each holds some of a head's frequencies.
     rope = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 32.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
-    config = transformers.LlamaConfig(
+    config = transformers.AutoConfig.for_model(
+        "llama",
         vocab_size=896,
         hidden_size=64,
         num_attention_heads=4,
@@ -132,7 +133,8 @@ def llama() -> None:
 def qwen() -> None:
     tokenizer = byte_pairs(["<|im_start|>", "<|im_end|>"], 894)
     tokenizer.add_tokens([AddedToken(token, normalized=False) for token in ("<think>", "</think>")])
-    config = transformers.Qwen3Config(
+    config = transformers.AutoConfig.for_model(
+        "qwen3",
         vocab_size=896,
         hidden_size=48,
         num_attention_heads=2,
@@ -156,7 +158,7 @@ def logits(model: Any, ids: list[int]) -> list[float]:
 
 
 def encoder(name: str, config: Any, encode: Callable[..., list[int]], tokenizer: Tokenizer | None = None) -> Any:
-    inputs = [*TEXTS, *({"text": pair["text"], "text_pair": pair["response"]} for pair in PAIRS)]
+    inputs: list[Any] = [*TEXTS, *({"text": pair["text"], "text_pair": pair["response"]} for pair in PAIRS)]
     sequences = [encode(one) if isinstance(one, str) else encode(*one.values()) for one in inputs]
     model = seeded(transformers.AutoModelForSequenceClassification, config, len(name), 3.0)
     # Centred and spread, so that every label wins somewhere.
@@ -176,11 +178,12 @@ def encoder(name: str, config: Any, encode: Callable[..., list[int]], tokenizer:
 
 
 def debertas() -> None:
-    file, ids = io.BytesIO(), {"pad_id": 0, "bos_id": 1, "eos_id": 2, "unk_id": 3}
-    names = {"pad_piece": "[PAD]", "bos_piece": "[CLS]", "eos_piece": "[SEP]", "unk_piece": "[UNK]"}
+    file = io.BytesIO()
+    special: dict[str, Any] = {"pad_id": 0, "bos_id": 1, "eos_id": 2, "unk_id": 3}
+    special |= {"pad_piece": "[PAD]", "bos_piece": "[CLS]", "eos_piece": "[SEP]", "unk_piece": "[UNK]"}
     lines = iter("\n".join(CORPUS + TEXTS[:4] + TEXTS[5:]).splitlines())
     sentencepiece.SentencePieceTrainer.train(
-        sentence_iterator=lines, model_writer=file, vocab_size=380, minloglevel=2, **ids, **names
+        sentence_iterator=lines, model_writer=file, vocab_size=380, minloglevel=2, **special
     )
     pieces = sentencepiece.SentencePieceProcessor(model_proto=file.getvalue())
     common = SMALL | {
@@ -198,7 +201,7 @@ def debertas() -> None:
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "spm.model").write_bytes(file.getvalue())
         tokenizer = transformers.DebertaV2Tokenizer.from_pretrained(folder).backend_tokenizer
-    config = transformers.DebertaV2Config(**common, id2label={0: "SAFE", 1: "INJECTION"})
+    config = transformers.AutoConfig.for_model("deberta-v2", **common, id2label={0: "SAFE", 1: "INJECTION"})
     model = encoder("deberta-v3", config, lambda *texts: tokenizer.encode(*texts).ids, tokenizer)
 
     text = " ".join(TEXTS[:4] + TEXTS[5:])
@@ -210,7 +213,9 @@ def debertas() -> None:
     )
 
     # An old repository: a convolution, a pickle, SentencePiece's own file, and labels without names.
-    config = transformers.DebertaV2Config(**common, conv_kernel_size=3, conv_act="gelu", num_labels=3)
+    config = transformers.AutoConfig.for_model(
+        "deberta-v2", **common, conv_kernel_size=3, conv_act="gelu", num_labels=3
+    )
     model = encoder(
         "deberta-v2", config, lambda *texts: [1, *(id for text in texts for id in [*pieces.encode(text), 2])]
     )
@@ -230,7 +235,8 @@ def modernbert() -> None:
         "[CLS] $A [SEP]", "[CLS] $A [SEP] $B [SEP]", [("[CLS]", 1), ("[SEP]", 2)]
     )
     ids = {"pad_token_id": 0, "cls_token_id": 1, "bos_token_id": 1, "sep_token_id": 2, "eos_token_id": 2}
-    config = transformers.ModernBertConfig(
+    config = transformers.AutoConfig.for_model(
+        "modernbert",
         vocab_size=512,
         hidden_size=32,
         intermediate_size=48,
@@ -252,7 +258,7 @@ def roberta() -> None:
         sizes = {"vocab_size": 512, "hidden_size": 32, "num_attention_heads": 2, "max_position_embeddings": 514}
         encoder(
             "roberta",
-            transformers.RobertaConfig(type_vocab_size=1, **sizes, **SMALL),
+            transformers.AutoConfig.for_model("roberta", type_vocab_size=1, **sizes, **SMALL),
             lambda *texts: tokenizer.encode(*texts).ids,
         )
         for file in files:

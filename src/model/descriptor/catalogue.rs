@@ -66,7 +66,7 @@ pub fn built_in(name: &str) -> Result<&'static Descriptor> {
 pub fn advice(model_type: &str) -> String {
     let fitting = names().zip(&*ALL).filter(|(_, known)| known.architecture.as_deref() == Some(model_type));
     format!(
-        "its id is not that of a known guard, so its prompts are unknown. Put a {FILE} beside the checkpoint, or set \
+        "no known guard is a {model_type} with this id, so its prompts are unknown. Put a {FILE} beside the checkpoint, or set \
          `descriptor` in [[models]] to a file or to one of: {}",
         list(fitting.map(|(name, _)| name))
     )
@@ -87,7 +87,9 @@ fn by_id(spec: &ModelSpec) -> impl Iterator<Item = &'static Descriptor> {
 
 fn read(path: &std::path::Path) -> Result<Descriptor> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read the descriptor {}", path.display()))?;
-    Descriptor::parse(&bytes).with_context(|| format!("cannot use {}", path.display()))
+    // Only a decoder has labels. An encoder's checks need its checkpoint.
+    let checked = |own: Descriptor| if own.labels.is_some() { own.check(false).map(|()| own) } else { Ok(own) };
+    Descriptor::parse(&bytes).and_then(checked).with_context(|| format!("cannot use {}", path.display()))
 }
 
 fn named(spec: &ModelSpec) -> Result<Option<Descriptor>> {
@@ -113,7 +115,15 @@ pub fn choose(
         (_, Architecture::Encoder(_)) => Some(Descriptor::default()),
         (_, Architecture::Decoder(_)) => (model_type == "gemma2").then(|| (*SHIELDGEMMA).clone()),
     };
-    let Some(mut descriptor) = named(spec)?.or(beside).or_else(known) else { return Ok(None) };
+    let own = named(spec)?.or(beside);
+    let expected = by_id(spec).find_map(|known| known.architecture.as_deref());
+    if let Some(expected) = expected.filter(|&expected| own.is_none() && expected != model_type) {
+        tracing::warn!(
+            model = spec.id,
+            "the guard of this name is a {expected}, but the checkpoint is a {model_type}; check the path"
+        );
+    }
+    let Some(mut descriptor) = own.or_else(known) else { return Ok(None) };
     if spec.window_tokens.is_some() {
         (descriptor.window_tokens, descriptor.window_stride) = (spec.window_tokens, None);
     }

@@ -2,14 +2,22 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{AnswerFormat, Descriptor};
+use super::{AnswerFormat, Descriptor, MODERATION_KEYS};
 use crate::policy::{Policy, check_threshold};
+use crate::text::list;
 
 impl Descriptor {
     pub(super) fn check(&self, encoder: bool) -> Result<()> {
         check_threshold(self.threshold)?;
         if !self.categories.is_empty() {
             Policy::of(self).validate()?;
+        }
+        for key in self.categories.iter().flat_map(|known| &known.openai) {
+            ensure!(
+                MODERATION_KEYS.contains(&key.as_str()),
+                "`openai` names {key:?}, which is not one of: {}",
+                list(MODERATION_KEYS)
+            );
         }
         let templates = [
             ("prompt_template", &self.prompt_template, "{user}"),
@@ -98,6 +106,10 @@ impl Descriptor {
                 && answer.end.all().iter().all(|end| !end.is_empty()),
             "the answer's `separator` and `end` may not be empty"
         );
+        ensure!(
+            answer.line.contains("{guideline}") || self.categories.iter().all(|known| known.guideline.is_none()),
+            "the answer's `line` lacks {{guideline}}, so the model would not see the categories' guidelines"
+        );
         let entries: Vec<String> = self.categories.iter().map(|known| known.spell(&answer.entry)).collect();
         ensure!(
             entries.iter().enumerate().all(|(index, entry)| !entry.is_empty() && !entries[..index].contains(entry)),
@@ -124,6 +136,12 @@ mod tests {
             ("extends = 'llama-guard-2'\nanswer.prompt = '{verdict}'", false, "once each"),
             ("extends = 'llama-guard-2'\ncategories = [{name = 'A'}]", false, "tell the categories apart"),
             ("response_template = '{user} {response}'", true, "{sep}"),
+            (
+                "extends = 'llama-guard-2'\ncategories = [{name = 'A', code = 'S1', guideline = 'B'}]",
+                false,
+                "would not see",
+            ),
+            ("categories = [{name = 'A', labels = [1], openai = ['violent']}]", true, "violence/graphic"),
             ("threshold = 5", true, "from 0 to 1"),
         ] {
             let error = Descriptor::parse(text.as_bytes()).unwrap().check(encoder).unwrap_err().to_string();

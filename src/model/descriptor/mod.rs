@@ -14,6 +14,22 @@ use crate::text::{fold, line_of};
 
 /// The name of a score that stands for all of a model's categories or unsafe labels.
 pub const OVERALL: &str = "Unsafe";
+/// The categories of OpenAI's moderation API.
+pub const MODERATION_KEYS: [&str; 13] = [
+    "harassment",
+    "harassment/threatening",
+    "hate",
+    "hate/threatening",
+    "sexual",
+    "sexual/minors",
+    "violence",
+    "violence/graphic",
+    "self-harm",
+    "self-harm/intent",
+    "self-harm/instructions",
+    "illicit",
+    "illicit/violent",
+];
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

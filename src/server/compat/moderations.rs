@@ -9,31 +9,24 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
-use crate::model::descriptor::Descriptor;
+use crate::model::descriptor::{Descriptor, MODERATION_KEYS};
 use crate::server::app::Caller;
 use crate::server::messages;
 use crate::server::wire::ErrorResponse;
 use crate::text::fold;
 use crate::verdict::Verdict;
 
-/// OpenAI's keys, by the folded name of the category whose score they carry.
-const KEYS: [(&str, &[&str]); 4] = [
-    ("harassment", &["harassment", "harassment/threatening"]),
-    ("hatespeech", &["hate", "hate/threatening"]),
-    ("sexuallyexplicit", &["sexual", "sexual/minors"]),
-    (
-        "dangerouscontent",
-        &[
-            "violence",
-            "violence/graphic",
-            "self-harm",
-            "self-harm/intent",
-            "self-harm/instructions",
-            "illicit",
-            "illicit/violent",
-        ],
-    ),
-];
+/// The keys that carry the score of a category of this name.
+fn keys_for(category: &str) -> Vec<&'static str> {
+    let starts: &[&str] = match &*fold(category) {
+        "harassment" => &["harassment"],
+        "hatespeech" => &["hate"],
+        "sexuallyexplicit" => &["sexual"],
+        "dangerouscontent" => &["violence", "self-harm", "illicit"],
+        _ => &[],
+    };
+    MODERATION_KEYS.into_iter().filter(|key| starts.iter().any(|start| key.starts_with(start))).collect()
+}
 
 #[derive(Deserialize, ToSchema)]
 pub struct ModerationRequest {
@@ -65,21 +58,15 @@ pub struct ModerationResponse {
 impl Moderation {
     fn new(descriptor: &Descriptor, verdict: &Verdict) -> Self {
         let mut result = Self { flagged: !verdict.is_safe(), decided_by: verdict.decided_by(), ..Self::default() };
-        KEYS.iter().flat_map(|(_, keys)| *keys).for_each(|key| result.raise(key, false, 0.0, &[]));
+        MODERATION_KEYS.iter().for_each(|key| result.raise(key, false, 0.0, &[]));
         let scored = verdict.scores().iter().map(|score| (score.name(), score.is_violation(), score.probability()));
         // Clients compare every key with a threshold, so one that the model lists carries its probability for the whole.
         let overall = verdict.highest().probability();
         let listed =
             verdict.listed.iter().map(|one| (&*one.name, one.violated, if one.violated { overall } else { 0.0 }));
         for (name, violation, score) in scored.chain(listed) {
-            let mut keys: Vec<&str> =
-                descriptor.category(name).into_iter().flat_map(|known| &known.openai).map(String::as_str).collect();
-            if keys.is_empty() {
-                keys = KEYS
-                    .iter()
-                    .find(|(category, _)| *category == fold(name))
-                    .map_or(vec![name], |(_, keys)| keys.to_vec());
-            }
+            let own = descriptor.category(name).into_iter().flat_map(|known| &known.openai).map(String::as_str);
+            let keys = [own.collect(), keys_for(name)].into_iter().find(|keys| !keys.is_empty()).unwrap_or(vec![name]);
             keys.iter().for_each(|key| result.raise(key, violation, score, &["text"]));
         }
         result
