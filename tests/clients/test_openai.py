@@ -7,7 +7,7 @@ from urllib.error import URLError
 
 import openai
 import pytest
-from conftest import CASES, DOWN, HARMFUL, HARMLESS, PADDED, documented
+from conftest import CASES, DOWN, HARMFUL, HARMLESS, PADDED, PLAYED, documented
 from servers import ROOT, call, shieldserve, wait_for
 
 
@@ -61,11 +61,8 @@ def test_completions_give_the_probability_of_classify_and_of_transformers(server
 
 
 def test_models(server):
-    assert [model.id for model in strict(server.url).models.list()][:3] == [
-        "demo",
-        "google/shieldgemma-2b",
-        "nemoguard",
-    ]
+    ids = [model.id for model in strict(server.url).models.list()]
+    assert ids[: len(PLAYED) + 2] == ["demo", *PLAYED, "nemoguard"]
 
 
 def test_errors_are_typed(server, tmp_path):
