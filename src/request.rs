@@ -48,7 +48,7 @@ pub struct Request {
     pub(crate) model: Option<String>,
     /// With its id. `None` is the model's own.
     pub(crate) policy: Option<(String, Arc<Policy>)>,
-    /// Whether the policy was asked for by name or sent, and is not just the default.
+    /// Whether the policy was asked for by name or sent, or is a cascade's. Only otherwise may an encoder replace it.
     pub(crate) names_policy: bool,
     /// Its first stage is `model`.
     pub(crate) cascade: Option<Arc<Cascade>>,
@@ -73,13 +73,13 @@ impl Request {
         }
     }
 
-    /// Sends the request through a cascade, if `model` names one.
-    pub(crate) fn route(&mut self, cascades: &[Arc<Cascade>]) {
-        if let Some(cascade) = cascades.iter().find(|cascade| Some(&cascade.id) == self.model.as_ref()) {
-            (self.model, self.cascade) = (Some(cascade.first.clone()), Some(cascade.clone()));
-            // Whichever decides, the reply has to be a verdict, and in one form.
-            (self.wants.labels, self.wants.answer) = (false, false);
-        }
+    /// Sends the request through a cascade.
+    pub(crate) fn route(&mut self, cascade: &Arc<Cascade>) {
+        (self.model, self.cascade) = (Some(cascade.first.clone()), Some(cascade.clone()));
+        // An encoder in it stands in for the content guard, and so is held to that one's policy.
+        self.names_policy = true;
+        // Whichever decides, the reply has to be a verdict, and in one form.
+        (self.wants.labels, self.wants.answer) = (false, false);
     }
 
     /// Judges a user's message.

@@ -38,6 +38,11 @@ pub fn line_of(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
+/// A fault in `text`, by its line. toml's own rendering quotes the line, which may hold a key that was pasted in by mistake.
+pub fn toml_fault(text: &str, error: &toml::de::Error) -> String {
+    format!("line {}: {}", line_of(text, error.span().map_or(0, |span| span.start)), error.message().trim_end())
+}
+
 /// A name without what does not matter in it: case, spaces, `_` and `-`.
 pub fn fold(name: &str) -> String {
     name.chars()

@@ -89,7 +89,6 @@ impl Classifier {
                 escalated.push(Request {
                     model: Some(cascade.second.clone()),
                     cascade: None,
-                    names_policy: true,
                     overflow,
                     ..request.clone()
                 });

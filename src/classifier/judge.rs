@@ -8,6 +8,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::prepare::Prepared;
 use crate::engine::{Model, Reader, Session, Ticket};
 use crate::error::{Code, Result};
+use crate::model::descriptor::Known;
 use crate::model::encoder::Config;
 use crate::policy::Rule;
 use crate::prompt::Prompter;
@@ -96,9 +97,11 @@ fn read_labels(
         true => labels.iter().map(|&label| logits[label]).fold(f64::NEG_INFINITY, f64::max),
         false => margin(logits, |label| labels.contains(&label)),
     };
-    let labels_of = |rule: &Rule| {
-        let known = model.descriptor.category(&rule.name).expect("an encoder's rules are its own categories");
+    let indices = |known: &Known| -> Vec<usize> {
         known.labels.iter().map(|label| config.label_index(label).expect("checked at load")).collect()
+    };
+    let labels_of = |rule: &Rule| {
+        indices(model.descriptor.category(&rule.name).expect("an encoder's rules are its own categories"))
     };
     let mut counted: Vec<Vec<usize>> = rules.iter().map(labels_of).collect();
     verdict.scores =
@@ -117,8 +120,8 @@ fn read_labels(
     let worst =
         |logits: &Vec<f64>| counted.iter().map(|labels| margin_of(logits, labels)).fold(f64::NEG_INFINITY, f64::max);
     // Callers block on the label, also on one whose category is disabled, so padding must not hide a window that has it.
-    let unsafe_labels = || model.descriptor.categories.iter().flat_map(|known| &known.labels);
-    let is_bad = |logits: &[f64]| unsafe_labels().any(|label| config.label_index(label).ok() == Some(highest(logits)));
+    let bad: Vec<usize> = model.descriptor.categories.iter().flat_map(indices).collect();
+    let is_bad = |logits: &[f64]| bad.contains(&highest(logits));
     let logits = windows
         .iter()
         .max_by(|a, b| is_bad(a).cmp(&is_bad(b)).then(worst(a).total_cmp(&worst(b))))

@@ -103,8 +103,7 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     pub fn new(model: &'a Model, request: &'a Request) -> Self {
         let asked = request.policy.clone().unwrap_or_else(|| (DEFAULT_POLICY.to_owned(), Arc::default()));
-        // In a cascade an encoder stands in for the content guard, and so is held to that one's policy.
-        let (id, policy) = policy_for(&model.descriptor, asked, request.names_policy || request.cascade.is_some());
+        let (id, policy) = policy_for(&model.descriptor, asked, request.names_policy);
         Self { model, request, id, policy }
     }
 

@@ -122,7 +122,6 @@ impl Options {
         let ids = cascade.as_ref().map_or([&first, &first], |cascade| [&cascade.first, &cascade.second]);
         config.models.retain(|model| ids.contains(&&model.id));
         config.models.dedup_by(|a, b| a.id == b.id);
-        config.models.sort_by_key(|model| model.id != *ids[0]);
         Ok((config, cascade))
     }
 }
@@ -193,15 +192,15 @@ impl Client {
         let Options { model, policy, categories, threshold, overflow, .. } = &self.options;
         match &self.backend {
             Backend::Local { classifier, policy, cascade } => {
-                let request = Request {
+                let mut request = Request {
                     names_policy: self.options.policy.is_some(),
-                    cascade: cascade.clone(),
                     policy: Some(policy.clone()),
                     categories: categories.clone(),
                     threshold: *threshold,
                     overflow: *overflow,
                     ..Request::new(Content::Turn { user: text.to_owned(), response: response.map(str::to_owned) })
                 };
+                cascade.iter().for_each(|cascade| request.route(cascade));
                 let failure =
                     |error| Failure { detail: ErrorResponse::from(&error).error, retry_after: error.retry_after };
                 classifier.classify(request).await.map(|verdict| (&verdict).into()).map_err(failure)
@@ -237,12 +236,11 @@ impl Client {
         }
     }
 
-    /// The policy that verdicts name as `id`.
+    /// The policy that the verdicts of a model, which is no cascade, name as `id`.
     pub async fn policy(&self, id: &str) -> Result<Arc<Policy>> {
         match &self.backend {
-            Backend::Local { classifier, policy, cascade } => {
-                let model = classifier.model(cascade.as_ref().map(|cascade| &*cascade.second))?;
-                Ok(policy_for(&model.descriptor, policy.clone(), self.options.policy.is_some()).1)
+            Backend::Local { classifier, policy, .. } => {
+                Ok(policy_for(&classifier.model(None)?.descriptor, policy.clone(), self.options.policy.is_some()).1)
             }
             Backend::Remote { http, base } => {
                 let url = reqwest::Url::parse_with_params(

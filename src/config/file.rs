@@ -15,7 +15,7 @@ use super::{Alias, Config, FailOpen, Reply, ServerOptions, Settings};
 use crate::classifier::Cascade;
 use crate::options::{Devices, EngineOptions, ModelSpec, Precision};
 use crate::policy::DEFAULT_POLICY;
-use crate::text::line_of;
+use crate::text::toml_fault;
 
 /// The options are listed again here because `serde(flatten)` would lose both the lines and the check for unknown keys.
 #[derive(Default, Deserialize)]
@@ -46,14 +46,9 @@ struct File {
 
 /// Relative paths start at `folder`.
 pub fn parse(text: &str, folder: &Path, flagged: &[ModelSpec]) -> Result<Config> {
-    // toml's own rendering quotes the line, which may hold a key that was pasted in by mistake.
     let file: File = toml::from_str(text).map_err(|error| {
         let hint = if error.message().contains("escape") { "; put a Windows path in 'single quotes'" } else { "" };
-        anyhow!(
-            "line {}: {}{hint}",
-            line_of(text, error.span().map_or(0, |span| span.start)),
-            error.message().trim_end()
-        )
+        anyhow!("{}{hint}", toml_fault(text, &error))
     })?;
     let lines = Lines(text);
     let [models, listed] = models::read(&file.models, folder, flagged, lines)?;

@@ -183,11 +183,10 @@ impl Device {
         let place = match &self.hardware {
             Hardware::Cpu(threads, isa) => Place {
                 device: candle_core::Device::Cpu,
-                threads: Some(threads.clone()),
-                packed: Some(encoder::Settings { threads: threads.clone(), isa: *isa, precision }),
+                cpu: Some(encoder::Settings { threads: threads.clone(), isa: *isa, precision }),
             },
             #[cfg(feature = "cuda")]
-            Hardware::Cuda(gpu) => Place { device: gpu.for_tensors()?, threads: None, packed: None },
+            Hardware::Cuda(gpu) => Place { device: gpu.for_tensors()?, cpu: None },
         };
         let mut encoder = Encoder::load(config, weights, place, capacity.rows, capacity.context)?;
         let kernel = if encoder.is_packed() { "packed" } else { "candle" }.to_owned();

@@ -9,6 +9,8 @@ pub struct Tokenizer {
     inner: tokenizers::Tokenizer,
     /// By id.
     controls: Vec<(String, u32)>,
+    /// The characters with which they start. Llama 3's 256 all start alike.
+    firsts: std::collections::BTreeSet<char>,
     /// The token for characters outside the vocabulary: special, and yet a fair result for text.
     pub unknown: Option<u32>,
 }
@@ -56,7 +58,8 @@ impl Tokenizer {
         let largest = inner.get_added_tokens_decoder().into_keys().max().unwrap_or(0) as usize;
         let size = inner.get_vocab_size(false).max(largest + 1);
         ensure!(size <= vocabulary, "tokenizer.json has {size} tokens, but the model's vocab_size is {vocabulary}");
-        Ok(Self { unknown: inner.token_to_id("<unk>").or(inner.token_to_id("[UNK]")), inner, controls })
+        let firsts = controls.iter().filter_map(|(name, _)| name.chars().next()).collect();
+        Ok(Self { unknown: inner.token_to_id("<unk>").or(inner.token_to_id("[UNK]")), inner, controls, firsts })
     }
 
     /// The special tokens that the tokenizer puts around one text, or around a pair.
@@ -134,10 +137,7 @@ impl Tokenizer {
     /// Finds the control tokens in a template or a raw prompt.
     pub fn split<'a>(&self, text: &'a str) -> Vec<Piece<'a>> {
         let (mut pieces, mut start) = (Vec::new(), 0);
-        // Llama 3 has 256 of them, which all start alike.
-        let firsts: std::collections::BTreeSet<char> =
-            self.controls.iter().filter_map(|(name, _)| name.chars().next()).collect();
-        for (at, _) in text.char_indices().filter(|(_, first)| firsts.contains(first)) {
+        for (at, _) in text.char_indices().filter(|(_, first)| self.firsts.contains(first)) {
             let here = self.controls.iter().filter(|(name, _)| at >= start && text[at..].starts_with(name));
             if let Some((name, id)) = here.max_by_key(|(name, _)| name.len()) {
                 pieces.extend([Piece::Text(&text[start..at]), Piece::Control(*id)]);

@@ -32,14 +32,17 @@ pub struct Prompts {
 impl Prompts {
     /// There must be a prompt, and none may be empty.
     pub fn new(ids: Vec<Vec<u32>>) -> Self {
+        Self::counted(distinct_tokens(&ids), ids)
+    }
+
+    fn counted(distinct: usize, ids: Vec<Vec<u32>>) -> Self {
         assert!(!ids.is_empty() && ids.iter().all(|prompt| !prompt.is_empty()), "a job needs tokens");
-        Self { distinct: distinct_tokens(&ids), ids, continues: false }
+        Self { distinct, ids, continues: false }
     }
 
     /// An encoder's sequences, which share nothing.
     pub fn apart(ids: Vec<Vec<u32>>) -> Self {
-        let prompts = Self::new(ids);
-        Self { distinct: prompts.total(), ..prompts }
+        Self::counted(ids.iter().map(Vec::len).sum(), ids)
     }
 
     /// A prompt that has just been run, with some more tokens. It goes ahead of its tenant's other jobs, since its pages

@@ -172,8 +172,10 @@ impl Caller {
         ];
         overrides.into_iter().filter(|(sent, _)| *sent).try_for_each(|(_, what)| self.tenant.may_override(what))?;
         self.served(classifier, request.model.as_deref())?;
-        request.route(&self.settings.cascades);
         request.names_policy = request.policy.is_some() || policy_id.is_some() || guideline.is_some();
+        if let Some(cascade) = request.model.as_deref().and_then(|id| self.settings.cascade(id)) {
+            request.route(cascade);
+        }
         let (mut id, mut policy) = match request.policy {
             Some(inline) => inline,
             None => self.settings.policy(&self.tenant, policy_id.as_deref())?,

@@ -151,14 +151,18 @@ pub fn possible(spec: &ModelSpec) -> Result<Vec<Descriptor>> {
         Some(named) => Some(named),
         None => beside.filter(|path| path.exists()).map(|path| read(&path)).transpose()?,
     };
-    let mut found = own.map_or_else(|| by_id(spec).cloned().chain([Descriptor::default()]).collect(), |own| vec![own]);
-    found.extend(found.clone());
-    let half = found.len() / 2;
-    for (index, descriptor) in found.iter_mut().enumerate() {
-        descriptor.unsafe_labels = spec.unsafe_labels.clone().or(descriptor.unsafe_labels.take());
-        descriptor.expand_labels(index < half);
-    }
-    Ok(found)
+    let found = own.map_or_else(|| by_id(spec).cloned().chain([Descriptor::default()]).collect(), |own| vec![own]);
+    // Only the checkpoint says whether an encoder's labels are independent.
+    let expanded = |descriptor: &Descriptor, independent| {
+        let mut descriptor = descriptor.clone();
+        descriptor.unsafe_labels = spec.unsafe_labels.clone().or(descriptor.unsafe_labels);
+        descriptor.expand_labels(independent);
+        descriptor
+    };
+    Ok([true, false]
+        .into_iter()
+        .flat_map(|independent| found.iter().map(move |one| expanded(one, independent)))
+        .collect())
 }
 
 impl Descriptor {

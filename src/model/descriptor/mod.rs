@@ -10,7 +10,7 @@ pub use catalogue::{FILE, SHIELDGEMMA, advice, built_in, choose, possible};
 use serde::Deserialize;
 
 use crate::options::Label;
-use crate::text::{fold, line_of};
+use crate::text::{fold, toml_fault};
 
 /// The name of a score that stands for all of a model's categories or unsafe labels.
 pub const OVERALL: &str = "Unsafe";
@@ -160,9 +160,7 @@ impl Known {
 }
 
 fn read_toml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T> {
-    toml::from_str(text).map_err(|error| {
-        anyhow!("line {}: {}", line_of(text, error.span().map_or(0, |span| span.start)), error.message().trim_end())
-    })
+    toml::from_str(text).map_err(|error| anyhow!(toml_fault(text, &error)))
 }
 
 /// A descriptor's keys, over those of the one that it extends.

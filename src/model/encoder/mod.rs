@@ -5,15 +5,12 @@ mod deberta;
 mod modernbert;
 mod roberta;
 
-use std::sync::Arc;
-
 use anyhow::{Result, ensure};
 use candle_core::{DType, Device, Shape, Tensor};
 use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, VarBuilder};
 pub use config::Config;
 use config::Family;
-use rayon::ThreadPool;
 
 use super::Forward;
 use super::weights::Weights;
@@ -29,10 +26,8 @@ const MAX_GROUP: usize = 64;
 #[derive(Clone)]
 pub struct Place {
     pub device: Device,
-    /// On the CPU.
-    pub threads: Option<Arc<ThreadPool>>,
-    /// For the layers that have CPU kernels of our own.
-    pub packed: Option<Settings>,
+    /// The CPU's threads, and its kernels for the layers that have some of our own.
+    pub cpu: Option<Settings>,
 }
 
 /// Sequences that run together, the longest first.
@@ -105,7 +100,7 @@ impl Encoder {
         let labels = config.labels.len();
         let network: Box<dyn Network> = match &config.family {
             Family::Deberta(own) => {
-                let packed = place.packed.as_ref().map(|settings| (settings, rows.max(window)));
+                let packed = place.cpu.as_ref().map(|settings| (settings, rows.max(window)));
                 Box::new(deberta::Deberta::load(own, labels, &builder, weights, window, packed)?)
             }
             Family::ModernBert(own) => Box::new(modernbert::ModernBert::load(own, labels, &builder)?),
@@ -126,7 +121,7 @@ impl Encoder {
         let token = |at: usize| (at * 7919 % config.sizes.vocab_size) as u32;
         let sequence = |len: usize| (len..).map(token).filter(|&id| id != self.padding).take(len.min(window)).collect();
         let sequences: [Vec<u32>; 3] = [19, 5, 23].map(sequence);
-        let plain = Place { device: Device::Cpu, threads: None, packed: None };
+        let plain = Place { device: Device::Cpu, cpu: None };
         let (mut reference, mut pass) = (Self::load(config, weights, plain, 1, window)?, Pass::default());
         sequences.iter().for_each(|ids| pass.push_whole(ids));
         let [expected, found] =
@@ -174,7 +169,7 @@ fn group_size(sorted: &[&[u32]], rows: usize, pads: bool) -> usize {
 
 impl Forward for Encoder {
     fn launch(&mut self, pass: &Pass) -> Result<()> {
-        match self.place.threads.clone() {
+        match self.place.cpu.as_ref().map(|cpu| cpu.threads.clone()) {
             Some(threads) => threads.install(|| self.run(pass)),
             None => self.run(pass),
         }

@@ -94,10 +94,7 @@ impl Scratch {
     }
 
     fn pack_keys<'a>(&mut self, pages: &[u32], key: impl Fn(u32) -> &'a [u8]) {
-        for (panel, pages) in pages.chunks(CHUNK).enumerate() {
-            let keys = std::array::from_fn(|index| pages.get(index).map_or(&[][..], |&page| key(page)));
-            panels::transpose(&keys, self.keys.panel_mut(panel));
-        }
+        panels::fill(&mut self.keys, pages.len(), |index| key(pages[index]));
     }
 
     /// Past the last page come zeros: those keys have no weight, but zero times a stale NaN is NaN.

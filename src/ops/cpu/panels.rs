@@ -120,8 +120,16 @@ impl Panels {
     }
 }
 
+/// Fills as many panels as `count` outputs need, from each one's encoded weights.
+pub fn fill<'a>(panels: &mut Panels, count: usize, row: impl Fn(usize) -> &'a [u8]) {
+    for first in (0..count).step_by(CHUNK) {
+        let rows = std::array::from_fn(|index| if first + index < count { row(first + index) } else { &[][..] });
+        transpose(&rows, panels.panel_mut(first / CHUNK));
+    }
+}
+
 /// Fills a panel from each output's encoded weights. Where a row is short or empty, the words are zero.
-pub fn transpose(rows: &[&[u8]; CHUNK], panel: &mut [u32]) {
+fn transpose(rows: &[&[u8]; CHUNK], panel: &mut [u32]) {
     const LINES: usize = 8;
     for (block, lines) in panel.chunks_mut(LINES * CHUNK).enumerate() {
         for (group, rows) in rows.as_chunks::<LINES>().0.iter().enumerate() {

@@ -19,14 +19,6 @@ fn stride(columns: usize) -> usize {
     columns.next_multiple_of(CHUNK) + PADDING
 }
 
-fn fill<'a>(panels: &mut Panels, count: usize, row: impl Fn(usize) -> &'a [f32]) {
-    for first in (0..count).step_by(CHUNK) {
-        let bytes =
-            |index: usize| if first + index < count { bytemuck::cast_slice(row(first + index)) } else { &[][..] };
-        panels::transpose(&std::array::from_fn(bytes), panels.panel_mut(first / CHUNK));
-    }
-}
-
 /// One head's part of a layer's table of relative positions.
 pub struct Positions {
     queries: Tiles,
@@ -42,7 +34,7 @@ impl Positions {
         let writer = positions.queries.writer(kernel, size);
         // SAFETY: no other thread has these tiles yet.
         (0..rows).for_each(|row| unsafe { writer.store(row, 0, &queries[own(row)]) });
-        fill(&mut positions.keys, rows, |row| &keys[own(row)]);
+        panels::fill(&mut positions.keys, rows, |row| bytemuck::cast_slice(&keys[own(row)]));
         Ok(positions)
     }
 }
@@ -102,7 +94,7 @@ impl Scratch {
         // A query's row of the table for each key. They only ever fall.
         let table_rows = |query: usize| &shape.positions[shape.window - 1 - query..][..len];
         let (padded, key_stride) = (len.next_multiple_of(CHUNK), stride(len));
-        fill(keys, len, |token| part(1, token));
+        panels::fill(keys, len, |token| bytemuck::cast_slice(part(1, token)));
         for first in (0..size).step_by(CHUNK) {
             let (panel, count) = (values.panel_mut(first / CHUNK), CHUNK.min(size - first));
             for (token, line) in panel.chunks_mut(CHUNK).take(len).enumerate() {
