@@ -101,6 +101,34 @@ fn cuda_is_as_close_as_transformers_in_bf16() {
     ]);
 }
 
+/// BF16 may turn a near tie the other way, and all that is written after it, so not every answer can be equal.
+#[cfg(feature = "cuda")]
+#[test]
+fn cuda_is_as_close_alone_and_mostly_writes_the_answers_of_transformers() {
+    let arguments = ["--device", "cuda", "--request-timeout-ms", "600000", "--pass-timeout-ms", "600000"];
+    for guards in [&GUARDS[..3], &GUARDS[3..4], &GUARDS[4..]] {
+        let (mut ours, mut theirs, mut flagged, mut equal) = (0.0, 0.0, 0, 0);
+        for &guard in guards {
+            let server = start(guard, &arguments);
+            for case in expected(guard[0]) {
+                let error = |score: &Value| (score.as_f64().unwrap() - case["f32"].as_f64().unwrap()).abs();
+                ours += error(&server.classify(&case["request"]).ok()["score"]);
+                theirs += error(&case["bf16"]);
+                if case["violations"] != json!([]) {
+                    flagged += 1;
+                    equal += usize::from(chat(&server, guard[1], &case["request"]) == case["answer"]);
+                }
+            }
+        }
+        let name = guards[0][2];
+        println!("{name} alone: {:.2} times the error of BF16; {equal} of {flagged} answers equal", ours / theirs);
+        assert!(
+            ours <= 1.3 * theirs && 3 * equal >= 2 * flagged,
+            "{name}: {ours} against {theirs}; {equal} of {flagged}"
+        );
+    }
+}
+
 /// Shows that the tests above would notice each of these faults.
 #[test]
 fn the_checkpoints_are_sharp() {

@@ -200,11 +200,11 @@ fn a_default_policy_for_the_content_guard_does_not_shut_an_encoder_out() {
 }
 
 /// The flood is still there after the other model has answered many times over.
-#[test]
-fn a_flood_on_either_model_of_a_device_does_not_starve_the_other() {
+fn assert_no_starvation(device: &str) {
     let config = entry("decoder", "like-27b", "") + &entry("encoder", "deberta-v3", "unsafe_labels = [1]");
     for [flooded, other] in [["decoder", "encoder"], ["encoder", "decoder"]] {
-        let server = Server::configured(&config, &["--max-batch-tokens", "256", "--max-queued-tokens", "2000000"]);
+        let limits = ["--max-batch-tokens", "256", "--max-queued-tokens", "2000000", "--request-timeout-ms", "600000"];
+        let server = Server::configured(&config, &[&limits[..], &["--device", device]].concat());
         let text = |number: usize| format!("{number} {}", "the ferry left at nine ".repeat(1500));
         let flood: Vec<_> = (0..40)
             .map(|number| server.begin("", &json!({"model_id": flooded, "text": text(number), "overflow": "window"})))
@@ -217,6 +217,19 @@ fn a_flood_on_either_model_of_a_device_does_not_starve_the_other() {
         drop(flood);
         server.wait_until_idle();
     }
+}
+
+#[test]
+fn a_flood_on_either_model_of_a_device_does_not_starve_the_other() {
+    assert_no_starvation("cpu");
+}
+
+/// A real GPU would be through with this flood too soon.
+#[cfg(feature = "cuda")]
+#[test]
+#[ignore = "needs softgpu"]
+fn a_flood_on_either_model_of_a_gpu_does_not_starve_the_other() {
+    assert_no_starvation("cuda");
 }
 
 #[test]
