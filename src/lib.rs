@@ -35,6 +35,7 @@ mod network;
 mod ops;
 mod options;
 mod policy;
+mod scan;
 mod server;
 mod service;
 mod text;

@@ -2,6 +2,8 @@
 //! showing someone's text safely in a message. They are free functions, and depend on nothing else in the crate.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
+use std::ops::Range;
 
 use anyhow::{Result, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -62,8 +64,16 @@ pub fn toml_fault(text: &str, error: &toml::de::Error) -> String {
 
 /// The form in which names are compared: in lower case, and without spaces, `_` and `-`.
 pub fn fold(name: &str) -> String {
+    folded(name).collect()
+}
+
+pub fn is_same_name(a: &str, b: &str) -> bool {
+    a == b || folded(a).eq(folded(b))
+}
+
+fn folded(name: &str) -> impl Iterator<Item = char> {
     let is_ignored = |c: char| c.is_whitespace() || matches!(c, '_' | '-' | BYTE_ORDER_MARK);
-    name.chars().filter(|&c| !is_ignored(c)).flat_map(char::to_lowercase).collect()
+    name.chars().filter(move |&c| !is_ignored(c)).flat_map(char::to_lowercase)
 }
 
 /// At most `limit` characters of someone's text, with everything escaped that a terminal would act on.
@@ -111,4 +121,72 @@ pub fn head(text: &str, count: usize) -> &str {
 pub fn tail(text: &str, count: usize) -> &str {
     let start = text.char_indices().rev().take(count).last().map_or(text.len(), |(offset, _)| offset);
     &text[start..]
+}
+
+/// Converts between the bytes and the characters of one text. It walks from where it last was, so ranges that come in
+/// order take linear time together.
+pub struct Cursor<'a> {
+    text: &'a str,
+    byte: usize,
+    character: usize,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self { text, byte: 0, character: 0 }
+    }
+
+    pub fn characters(&mut self, bytes: Range<usize>) -> Range<usize> {
+        self.move_to_byte(bytes.start)..self.move_to_byte(bytes.end)
+    }
+
+    /// A character past the end stands for the end.
+    pub fn bytes(&mut self, characters: Range<usize>) -> Range<usize> {
+        self.move_to_character(characters.start)..self.move_to_character(characters.end)
+    }
+
+    fn move_to_byte(&mut self, byte: usize) -> usize {
+        if byte >= self.byte {
+            self.character += self.text[self.byte..byte].chars().count();
+        } else {
+            self.character -= self.text[byte..self.byte].chars().count();
+        }
+        self.byte = byte;
+        self.character
+    }
+
+    fn move_to_character(&mut self, character: usize) -> usize {
+        let byte = match character.checked_sub(self.character) {
+            Some(ahead) => self.byte + head(&self.text[self.byte..], ahead).len(),
+            None => self.byte - tail(&self.text[..self.byte], self.character - character).len(),
+        };
+        self.move_to_byte(byte);
+        byte
+    }
+}
+
+/// Puts ranges in order, and makes one of those that overlap. That one keeps the label of the first, or of the longest
+/// among those that start together.
+pub fn merge_ranges<T>(mut ranges: Vec<(Range<usize>, T)>) -> Vec<(Range<usize>, T)> {
+    ranges.sort_by_key(|(range, _)| (range.start, Reverse(range.end)));
+    ranges.dedup_by(|(later, _), (kept, _)| {
+        let overlaps = later.start < kept.end;
+        if overlaps {
+            kept.end = kept.end.max(later.end);
+        }
+        overlaps
+    });
+    ranges
+}
+
+/// The text with some ranges of bytes replaced. They are merged first.
+pub fn replace_ranges(text: &str, replacements: Vec<(Range<usize>, String)>) -> String {
+    let mut result = String::with_capacity(text.len());
+    let mut copied = 0;
+    for (bytes, replacement) in merge_ranges(replacements) {
+        result.push_str(&text[copied..bytes.start]);
+        result.push_str(&replacement);
+        copied = bytes.end;
+    }
+    result + &text[copied..]
 }

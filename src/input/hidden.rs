@@ -28,6 +28,11 @@ fn unselect(character: char) -> Option<char> {
     char::from_u32(byte).filter(|character| (' '..='~').contains(character))
 }
 
+/// The ASCII character that an invisible one may stand for.
+pub fn spelt(character: char) -> Option<char> {
+    untag(character).or_else(|| unselect(character))
+}
+
 /// The text with its invisible writing spelt out. One character becomes one character, so offsets stay the same.
 pub fn reveal(text: &str) -> Cow<'_, str> {
     if !text.as_bytes().contains(&LEAD_BYTE) {

@@ -1,6 +1,7 @@
 //! JSON, read so that no part of it can hide from a model.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -52,7 +53,7 @@ pub fn unescape(text: &str) -> Cow<'_, str> {
     text
 }
 
-fn looks_like_json(text: &str) -> bool {
+pub fn looks_like_json(text: &str) -> bool {
     text.trim_start().trim_start_matches('\u{feff}').starts_with(['{', '[', '"'])
 }
 
@@ -106,37 +107,46 @@ fn escaped_unit(text: &str) -> Option<u16> {
     u16::from_str_radix(digits, 16).ok()
 }
 
+/// The character of the escape that a text starts with, and the escape's length.
+fn escape_at(text: &str) -> Option<(char, usize)> {
+    if let Some(unit) = escaped_unit(text) {
+        let units = [unit].into_iter().chain(escaped_unit(&text[ESCAPE_LEN..]));
+        let character = char::decode_utf16(units).next()?.unwrap_or(char::REPLACEMENT_CHARACTER);
+        return Some((character, ESCAPE_LEN * character.len_utf16()));
+    }
+
+    let character = match text.as_bytes().get(1)? {
+        b'n' => '\n',
+        b'r' => '\r',
+        b't' => '\t',
+        b'b' => '\u{8}',
+        b'f' => '\u{c}',
+        &byte @ (b'"' | b'\\' | b'/') => char::from(byte),
+        _ => return None,
+    };
+    Some((character, 2))
+}
+
+/// The bytes and the character of each of JSON's escapes in a text.
+pub fn escapes(text: &str) -> impl Iterator<Item = (Range<usize>, char)> {
+    let mut end = 0;
+    text.match_indices('\\').filter_map(move |(at, _)| {
+        let (character, len) = escape_at(&text[at..]).filter(|_| at >= end)?;
+        end = at + len;
+        Some((at..end, character))
+    })
+}
+
 /// Decodes one layer of JSON's escapes. A backslash that starts none stays.
 fn decode_escapes(text: &str) -> String {
     let mut decoded = String::with_capacity(text.len());
-    let mut rest = text;
-    while let Some(at) = rest.find('\\') {
-        decoded.push_str(&rest[..at]);
-        rest = &rest[at..];
-
-        let mut units = Vec::new();
-        while let Some(unit) = escaped_unit(rest) {
-            units.push(unit);
-            rest = &rest[ESCAPE_LEN..];
-        }
-        if !units.is_empty() {
-            decoded.push_str(&String::from_utf16_lossy(&units));
-            continue;
-        }
-
-        let (character, len) = match rest.as_bytes().get(1) {
-            Some(b'n') => ('\n', 2),
-            Some(b'r') => ('\r', 2),
-            Some(b't') => ('\t', 2),
-            Some(b'b') => ('\u{8}', 2),
-            Some(b'f') => ('\u{c}', 2),
-            Some(&byte @ (b'"' | b'\\' | b'/')) => (char::from(byte), 2),
-            _ => ('\\', 1),
-        };
+    let mut copied = 0;
+    for (bytes, character) in escapes(text) {
+        decoded.push_str(&text[copied..bytes.start]);
         decoded.push(character);
-        rest = &rest[len..];
+        copied = bytes.end;
     }
-    decoded + rest
+    decoded + &text[copied..]
 }
 
 /// Replaces the escape of each lone surrogate with that of U+FFFD. Clients cut streams in the middle of an emoji.

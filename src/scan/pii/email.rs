@@ -1,0 +1,73 @@
+//! E-mail addresses, in any script that has spaces between its words.
+
+use std::sync::LazyLock;
+
+use regex_automata::meta::Regex;
+use unicode_script::{Script, UnicodeScript};
+
+use super::{CHECKED, EMAIL_ADDRESS, IN_CONTEXT};
+use crate::scan::letters::{is_unspaced, is_word_character};
+use crate::scan::{Match, compile, follows_backslash};
+
+/// The longest name of a host. No more than this is read on either side of an `@`.
+pub const MAX_HOST_BYTES: usize = 253;
+
+/// An address as people write it to keep it from robots, such as `jo [at] example [dot] org`.
+static DISGUISED: LazyLock<Regex> =
+    LazyLock::new(|| compile(&[r"(?i)[\w.+-]+ ?[\[({]at[\])}] ?[\w-]+(?:(?:\.| ?[\[({]dot[\])}] ?)[\w-]+)*"]));
+
+/// Chinese, Japanese and Korean text runs right up to an address.
+fn is_letter(character: char) -> bool {
+    is_word_character(character)
+        && (character.is_ascii() || !is_unspaced(character) && character.script() != Script::Hangul)
+}
+
+pub fn find(text: &str, found: &mut Vec<Match>) {
+    for at in memchr::memchr_iter(b'@', text.as_bytes()) {
+        let start = local_start(text, at);
+        if start < at
+            && let Some(len) = host_len(&text[at + 1..])
+        {
+            found.push(Match::new(EMAIL_ADDRESS, start..at + 1 + len, CHECKED));
+        }
+    }
+
+    for address in DISGUISED.find_iter(text) {
+        let last_label = text[address.range()].rsplit(|character: char| !character.is_alphabetic()).next();
+        if last_label.is_some_and(has_public_suffix) {
+            found.push(Match::new(EMAIL_ADDRESS, address.range(), IN_CONTEXT));
+        }
+    }
+}
+
+/// Where the part before an `@` starts. It is read no further than the `@` before, so each byte is read once.
+fn local_start(text: &str, at: usize) -> usize {
+    let before = text[..at].trim_end_matches(|character| is_letter(character) || ".+-%'".contains(character));
+    let local = &text[before.len()..at];
+
+    let after_ellipsis = local.rsplit("..").next().unwrap_or(local);
+    let start = at - after_ellipsis.trim_start_matches(['.', '+', '-', '%', '\'']).len();
+    if follows_backslash(text, start) { start + 1 } else { start }
+}
+
+/// The length of the host name that a text starts with. A sentence may follow its last label without a space.
+fn host_len(text: &str) -> Option<usize> {
+    let text = &text[..text.floor_char_boundary(MAX_HOST_BYTES)];
+    let rest = text.trim_start_matches(|character| is_letter(character) || ".-".contains(character));
+    let candidate = &text[..text.len() - rest.len()];
+
+    let mut host = candidate.split("..").next()?;
+    loop {
+        let (before, last_label) = host.rsplit_once('.')?;
+        let suffix = if last_label.starts_with("xn--") { last_label } else { last_label.split(['-', '_']).next()? };
+        if !before.is_empty() && has_public_suffix(suffix) {
+            return Some(before.len() + 1 + suffix.len());
+        }
+        host = before;
+    }
+}
+
+/// Whether it is a top-level domain.
+pub fn has_public_suffix(label: &str) -> bool {
+    psl::suffix(label.to_lowercase().as_bytes()).is_some_and(|suffix| suffix.is_known())
+}
