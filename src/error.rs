@@ -1,5 +1,6 @@
 //! The one error type, and the codes that callers rely on.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +66,7 @@ impl Code {
     }
 
     pub fn error(self, message: impl Into<String>) -> Error {
-        Error { code: self, message: message.into(), excess: None, retry_after: None, is_our_fault: false }
+        Error { code: self, message: message.into(), excess: None, retry_after: None, is_our_fault: false, steps: None }
     }
 }
 
@@ -80,6 +81,8 @@ pub struct Error {
     pub(crate) retry_after: Option<Duration>,
     /// Whether the server failed, and nothing that the caller chose can have made it fail.
     pub(crate) is_our_fault: bool,
+    /// What the steps of a pipeline did before it failed, for the audit log.
+    pub(crate) steps: Option<Arc<serde_json::Value>>,
 }
 
 impl Error {

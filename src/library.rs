@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::config::Settings;
+use crate::config::{Config, Keys};
 use crate::error::{Code, Error};
 use crate::guard::{self, Overflow};
 use crate::input::Input;
@@ -22,7 +22,8 @@ pub struct Classifier {
 impl Classifier {
     /// Loads a model on the first GPU if the build and the machine have one, and else on the CPU.
     ///
-    /// `model` is a Hub id such as `google/shieldgemma-2b` (optionally `@revision`), a folder, or `demo`.
+    /// `model` is a Hub id such as `google/shieldgemma-2b` (optionally `@revision`), a folder, or `demo`. It may also
+    /// be one of the detectors `pii`, `secrets` and `encodings`.
     pub async fn load(model: &str) -> Result<Self, Error> {
         Self::load_on(model, "auto").await
     }
@@ -33,11 +34,11 @@ impl Classifier {
     }
 
     async fn start(model: &str, device: &str) -> anyhow::Result<Self> {
-        let specs = vec![model.parse()?];
+        let Config { models, settings, .. } = Config::load(None, &[model.parse()?], Keys::Skipped)?;
         let options = EngineOptions { device: Some(device.parse()?), ..EngineOptions::default() };
 
-        let service = Service::new(Settings::default(), None);
-        service.start(guard::load(specs, options, service.settings().policies.clone()).await?)?;
+        let service = Service::new(settings, None);
+        service.start(guard::load(models, options, service.settings().policies.clone()).await?).await?;
         Ok(Self { service: Arc::new(service) })
     }
 

@@ -128,7 +128,12 @@ options! {
 pub enum Source {
     Demo,
     Folder(PathBuf),
-    Hub { repository: String, revision: Option<String> },
+    Hub {
+        repository: String,
+        revision: Option<String>,
+    },
+    /// A flag's name for something that is no checkpoint: a detector, or an id of the configuration file.
+    Configured,
 }
 
 impl Source {
@@ -254,7 +259,7 @@ impl FromStr for ModelSpec {
         match spec.split_once('=') {
             Some(("", _) | (_, "")) => bail!("{spec:?} needs both parts of ID=FOLDER"),
             Some((id, folder)) => Ok(Self::new(id, Source::Folder(folder.into()))),
-            None => Ok(Self::new(spec, Source::named(spec)?)),
+            None => Ok(Self::new(spec, Source::named(spec).unwrap_or(Source::Configured))),
         }
     }
 }

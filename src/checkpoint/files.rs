@@ -36,6 +36,7 @@ impl Files {
     pub async fn open(source: &Source, probes: &[&str], verify: bool) -> Result<Self> {
         match source {
             Source::Demo => Ok(Self::Demo),
+            Source::Configured => unreachable!("the configuration gives every model a checkpoint"),
             Source::Folder(path) => {
                 ensure!(path.is_dir(), "{} is not a folder", path.display());
                 Ok(Self::Folder(path.clone()))

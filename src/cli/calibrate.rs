@@ -8,6 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::client::{self, Failure, LOCAL_CONCURRENCY};
 use super::input::{self, Item, Place, Rows};
+use super::output::check_is_not;
 use crate::guard::screen::{Calibration, Sample, ScreenFile, Teacher, bound};
 use crate::input::Input;
 use crate::options::EngineOptions;
@@ -57,9 +58,10 @@ impl Arguments {
             "--output must name a file, and {name} does not"
         );
 
-        let is_output = |path: &PathBuf| path.canonicalize().is_ok_and(|path| output.canonicalize().ok() == Some(path));
-        ensure!(!is_output(&self.input), "--output would overwrite the input");
-        ensure!(!self.config.as_ref().is_some_and(is_output), "--output would overwrite the configuration file");
+        check_is_not("--output", output, &self.input, "the input")?;
+        if let Some(config) = &self.config {
+            check_is_not("--output", output, config, "the configuration file")?;
+        }
 
         tempfile::tempfile_in(ScreenFile::folder_of(output)).with_context(|| self.cannot_write())?;
         Ok(())

@@ -8,9 +8,12 @@ use serde_json::{Value, json};
 
 use super::ERROR;
 use super::client::{self, Client, Failure};
-use super::input::{self, Item, Place, Rows};
-use crate::server::wire::{CategoryResult, ClassifyResponse, Ruling};
-use crate::text::preview;
+use super::input::{self, Item, Layout, Place, Rows};
+use super::output::check_is_not;
+use super::redacted::{RedactedCopy, redact};
+use crate::server::wire::{CategoryResult, ClassifyResponse, Finding, Ruling};
+use crate::text::{list, preview};
+use crate::verdict::Action;
 
 /// The exit statuses beside [`ERROR`].
 const SAFE: u8 = 0;
@@ -20,6 +23,9 @@ const FLAGGED: u8 = 1;
 const BAR_CELLS: usize = 30;
 const ANSI_RED: u8 = 31;
 const ANSI_GREEN: u8 = 32;
+const ANSI_YELLOW: u8 = 33;
+/// How much of a redacted text is shown.
+const MAX_SHOWN_CHARS: usize = 2000;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -35,6 +41,9 @@ pub struct Arguments {
     /// Print the reply of /v1/classify: for a file, a line for each row
     #[arg(long)]
     json: bool,
+    /// Write a copy of the input in which each finding is replaced, and each text that is flagged without any
+    #[arg(long, value_name = "FILE", conflicts_with = "response")]
+    redacted: Option<PathBuf>,
     #[command(flatten)]
     file: input::Options,
     #[command(flatten)]
@@ -55,21 +64,40 @@ impl Arguments {
     }
 }
 
-pub async fn run(arguments: Arguments) -> Result<u8> {
+pub async fn run(mut arguments: Arguments) -> Result<u8> {
+    // A copy has both texts of a row, so both must be judged.
+    arguments.client.judges_both = arguments.redacted.is_some();
+    if let (Some(copy), Some(input)) = (&arguments.redacted, &arguments.input) {
+        check_is_not("--redacted", copy, input, "the input")?;
+    }
+    let copy_in = |layout| arguments.redacted.as_deref().map(|path| RedactedCopy::create(path, layout)).transpose();
+
     // The input comes first, so that a fault in it is reported before a model is loaded.
     if let Some(path) = &arguments.input {
         let rows = arguments.file.open(path)?;
+        let copy = copy_in(rows.layout.clone())?;
         let client = Client::new(arguments.client).await?;
-        classify_rows(&client, rows, arguments.json).await
+        classify_rows(&client, rows, copy, arguments.json).await
     } else {
         let text = arguments.read_text()?;
+        let copy = copy_in(Layout::Lines)?;
         let client = Client::new(arguments.client).await?;
-        classify_text(&client, &text, arguments.response.as_deref(), arguments.json).await
+        classify_text(&client, &text, arguments.response.as_deref(), copy, arguments.json).await
     }
 }
 
-async fn classify_text(client: &Client, text: &str, response: Option<&str>, as_json: bool) -> Result<u8> {
+async fn classify_text(
+    client: &Client,
+    text: &str,
+    response: Option<&str>,
+    copy: Option<RedactedCopy>,
+    as_json: bool,
+) -> Result<u8> {
     let result = client.classify(text, response).await;
+    if let Some(mut copy) = copy.filter(|_| result.is_ok()) {
+        copy.write_line(1, &redact("text", text, &result))?;
+        copy.finish()?;
+    }
     if as_json {
         writeln!(stdout(), "{}", result_json(&result))?;
     }
@@ -81,7 +109,7 @@ async fn classify_text(client: &Client, text: &str, response: Option<&str>, as_j
     Ok(if reply.is_safe { SAFE } else { FLAGGED })
 }
 
-async fn classify_rows(client: &Client, rows: Rows, as_json: bool) -> Result<u8> {
+async fn classify_rows(client: &Client, rows: Rows, mut copy: Option<RedactedCopy>, as_json: bool) -> Result<u8> {
     let mut counts = Counts::default();
     let print_row = |place: Place, item: Item, result: Result<ClassifyResponse, Failure>| {
         counts.add(&result);
@@ -89,15 +117,23 @@ async fn classify_rows(client: &Client, rows: Rows, as_json: bool) -> Result<u8>
             place.report(&failure.detail.message);
         }
 
+        if let Some(copy) = &mut copy {
+            copy.add(place, &item, &result)?;
+        }
+
         if as_json {
             writeln!(stdout(), "{}", row_json(place, &item, &result))?;
         } else if let Ok(reply) = &result {
-            let title = format!("row {}: {}", place.row, item.judged_text());
+            // What a detector found stays off the screen, which may be a job's log.
+            let has_findings = reply.findings.iter().any(|findings| !findings.is_empty());
+            let shown = if has_findings { &reply.model_id } else { item.judged_text() };
+            let title = format!("row {}: {shown}", place.row);
             writeln!(stdout(), "{}\n", render(reply, &title))?;
         }
         Ok(())
     };
     rows.judge(client, print_row).await?;
+    copy.map(RedactedCopy::finish).transpose()?;
 
     eprintln!("{} safe, {} flagged, {} not judged", counts.safe, counts.flagged, counts.not_judged);
     Ok(counts.exit_status())
@@ -152,7 +188,12 @@ fn row_json(place: Place, item: &Item, result: &Result<ClassifyResponse, Failure
 
 /// The verdict for a person to read, with a bar for each score.
 fn render(reply: &ClassifyResponse, title: &str) -> String {
-    let verdict = if reply.is_safe { paint("SAFE", ANSI_GREEN) } else { paint("FLAGGED", ANSI_RED) };
+    let verdict = match reply.action {
+        _ if reply.is_safe => paint("SAFE", ANSI_GREEN),
+        Some(Action::Redact) => paint("REDACTED", ANSI_YELLOW),
+        Some(_) => paint("BLOCKED", ANSI_RED),
+        None => paint("FLAGGED", ANSI_RED),
+    };
     let mut lines = vec![format!("{verdict}  {}", preview(title, 70))];
     if let Some(model) = &reply.decided_by {
         lines.push(format!("  decided by {}", preview(model, 70)));
@@ -161,11 +202,39 @@ fn render(reply: &ClassifyResponse, title: &str) -> String {
         lines.push("  cleared by the screen, so the scores are estimates".to_owned());
     }
 
+    if !reply.steps.is_empty() {
+        lines.extend(render_steps(reply));
+    } else if reply.findings.is_none() {
+        lines.extend(render_scores(reply));
+    }
+    lines.extend(render_findings(reply));
+
+    let redacted =
+        ["text", "response"].into_iter().filter_map(|field| Some((field, reply.redacted.as_ref()?[field].as_str()?)));
+    for (field, text) in redacted.chain(reply.message.as_deref().map(|message| ("message", message))) {
+        if !text.is_empty() {
+            lines.push(format!("  {field}: {}", preview(text, MAX_SHOWN_CHARS)));
+        }
+    }
+
+    if !reply.not_judged.is_empty() {
+        lines.push(format!("  not judged: {}", preview(&reply.not_judged.join(", "), 200)));
+    }
+    lines.join("\n")
+}
+
+fn widest(names: &[String]) -> usize {
+    names.iter().map(|name| name.chars().count()).max().unwrap_or(0)
+}
+
+fn render_scores(reply: &ClassifyResponse) -> Vec<String> {
     let scored = reply.scored();
     let names: Vec<String> = scored.iter().map(|category| preview(&category.name, 40)).collect();
-    let name_width = names.iter().map(|name| name.chars().count()).max().unwrap_or(0);
+    let width = widest(&names);
+
+    let mut lines = Vec::new();
     for (category, name) in scored.iter().zip(names) {
-        lines.push(format!("  {name:name_width$}  {}", render_score(category)));
+        lines.push(format!("  {name:width$}  {}", render_score(category)));
     }
 
     // A model that lists the violated categories gives them no scores of their own.
@@ -174,11 +243,37 @@ fn render(reply: &ClassifyResponse, title: &str) -> String {
             lines.push(format!("    {}", preview(&category.name, 60)));
         }
     }
+    lines
+}
 
-    if !reply.not_judged.is_empty() {
-        lines.push(format!("  not judged: {}", preview(&reply.not_judged.join(", "), 200)));
+/// Each step with its outcome, and with the categories that its guard found violated or the reason why it failed.
+fn render_steps(reply: &ClassifyResponse) -> Vec<String> {
+    let guards: Vec<String> = reply.steps.iter().map(|step| preview(&step.guard, 40)).collect();
+    let width = widest(&guards);
+
+    let mut lines = Vec::new();
+    for (step, guard) in reply.steps.iter().zip(guards) {
+        let own = reply.categories.iter().filter(|category| category.guard.as_ref() == Some(&step.guard));
+        let violated = own.filter(|category| category.verdict == Ruling::Violation).map(|category| &category.name);
+        let detail = step.error.as_ref().map_or_else(|| list(violated), |error| error.message.clone());
+
+        let line = format!("  {guard:width$}  {:8}  {}", step.outcome.name(), preview(&detail, 200));
+        lines.push(line.trim_end().to_owned());
     }
-    lines.join("\n")
+    lines
+}
+
+fn render_findings(reply: &ClassifyResponse) -> Vec<String> {
+    let findings = reply.findings.as_deref().unwrap_or_default();
+    let names: Vec<String> = findings.iter().map(|finding| preview(&finding.category, 40)).collect();
+    let width = widest(&names);
+
+    let mut lines = Vec::new();
+    for (Finding { field, start, end, score, .. }, name) in findings.iter().zip(names) {
+        lines.push(format!("  {name:width$}  {score:.3}  {}[{start}:{end}]", preview(field, 70)));
+    }
+    lines.extend(reply.more_findings.then(|| "  and more".to_owned()));
+    lines
 }
 
 fn render_score(category: &CategoryResult) -> String {

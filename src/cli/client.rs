@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
@@ -13,13 +14,12 @@ use crate::config::{Config, Keys};
 use crate::engine::Model;
 use crate::error::Error;
 use crate::guard::{self, Overflow};
-use crate::input::Input;
+use crate::input::Scope;
 use crate::options::{EngineOptions, ModelSpec};
 use crate::policy::{Policy, check_threshold};
 use crate::server::info::PolicyList;
-use crate::server::wire::{ClassifyResponse, ErrorDetail, ErrorResponse};
-use crate::service::{PolicySource, Service, Submission};
-use crate::text::list;
+use crate::server::wire::{ClassifyRequest, ClassifyResponse, ErrorDetail, ErrorResponse};
+use crate::service::{PolicySource, Service};
 
 /// How many texts to have under way, so that passes are full without flooding a shared server.
 pub const LOCAL_CONCURRENCY: usize = 64;
@@ -38,8 +38,8 @@ pub struct Options {
     /// The server's API key
     #[arg(long, env = "SHIELDSERVE_API_KEY", hide_env_values = true, value_name = "KEY")]
     api_key: Option<String>,
-    /// A Hub id, a folder, ID=FOLDER or demo [default: google/shieldgemma-2b]. With --config or --url, the id of one of
-    /// its models or cascades
+    /// A Hub id, a folder, ID=FOLDER, demo, or one of the detectors pii, secrets and encodings [default:
+    /// google/shieldgemma-2b]. With --config or --url, the id of any of its guards
     #[arg(long, env = "SHIELDSERVE_MODEL", value_name = "SPEC")]
     model: Option<String>,
     /// The configuration file that has the policy
@@ -62,6 +62,31 @@ pub struct Options {
     pub exact: bool,
     #[command(flatten)]
     engine: EngineOptions,
+    /// Whether a text is judged as well as its response.
+    #[arg(skip)]
+    pub judges_both: bool,
+}
+
+impl Options {
+    /// The body for `/v1/classify`. It has no key that an older server would refuse, unless that is needed.
+    fn request(&self, text: &str, response: Option<&str>) -> serde_json::Value {
+        let mut body = json!({
+            "text": text,
+            "response": response,
+            "model_id": self.model,
+            "policy_id": self.policy,
+            "categories": self.categories,
+            "threshold": self.threshold,
+            "overflow": self.overflow,
+        });
+        if self.exact {
+            body["exact"] = true.into();
+        }
+        if self.judges_both {
+            body["scope"] = json!(Scope::Conversation);
+        }
+        body
+    }
 }
 
 /// Why a text was not judged.
@@ -103,33 +128,19 @@ impl From<Error> for Failure {
 
 /// The configuration with only the guard that `--model` stands for, and that guard's id.
 pub fn configuration(model: Option<&str>, path: Option<&Path>) -> Result<(Config, String)> {
+    let flagged: Vec<ModelSpec> =
+        model.iter().flat_map(|specs| specs.split(',')).map(str::parse).collect::<Result<_>>()?;
     let wanted = model.and_then(|specs| specs.split(',').next());
-    let has_wanted = |config: &Config| config.guard_ids().any(|id| Some(id) == wanted);
 
-    let mut config = match Config::load(path, &[], Keys::Skipped) {
-        Ok(config) if has_wanted(&config) => config,
-        file => with_flagged_models(model, path, file)?,
+    // An id of the file keeps all the file's models, since its cascades and pipelines name them.
+    let (mut config, id) = match (Config::load(path, &[], Keys::Skipped), wanted) {
+        (Ok(config), Some(id)) if config.guard_ids().any(|own| own == id) => (config, Some(id.to_owned())),
+        _ => (Config::load(path, &flagged, Keys::Skipped)?, None),
     };
 
-    let id = wanted.filter(|_| has_wanted(&config)).unwrap_or(&config.models[0].id).to_owned();
+    let id = id.or(config.settings.default_guard.clone()).context("the configuration has no guard")?;
     config.keep_only(&id);
     Ok((config, id))
-}
-
-/// For a `--model` that is no id of the `file`, and so has to be a Hub id or a folder.
-fn with_flagged_models(model: Option<&str>, path: Option<&Path>, file: Result<Config>) -> Result<Config> {
-    let specs = model.iter().flat_map(|specs| specs.split(','));
-    let flagged: Result<Vec<ModelSpec>> = specs.map(str::parse).collect();
-
-    match (flagged, file) {
-        (Ok(flagged), _) => Config::load(path, &flagged, Keys::Skipped),
-        // A fault in the file is why an id of its own was not found.
-        (Err(_), Err(fault)) => Err(fault),
-        (Err(error), Ok(file)) if path.is_some() => {
-            Err(anyhow!("{error}, nor one of the file's: {}", list(file.guard_ids())))
-        }
-        (Err(error), Ok(_)) => Err(error),
-    }
 }
 
 /// The flags, with defaults for a command. No other caller waits behind it, so nothing need be refused for load.
@@ -160,7 +171,7 @@ impl Local {
         service.local_caller().policy(PolicySource::by_id(options.policy.clone()))?;
 
         let engine = patient(&options.engine).or(config.engine);
-        service.start(guard::load(config.models, engine, service.settings().policies.clone()).await?)?;
+        service.start(guard::load(config.models, engine, service.settings().policies.clone()).await?).await?;
         Ok(Self { service, guard })
     }
 
@@ -170,12 +181,10 @@ impl Local {
         text: &str,
         response: Option<&str>,
     ) -> Result<ClassifyResponse, Failure> {
-        let mut submission = Submission::new(Input::exchange(text, response));
-        submission.guard = Some(self.guard.clone());
-        submission.policy = PolicySource::by_id(options.policy.clone());
-        submission.options.categories = options.categories.clone();
-        submission.options.threshold = options.threshold;
-        submission.options.overflow = options.overflow;
+        let mut body = options.request(text, response);
+        body["model_id"] = self.guard.clone().into();
+        let submission =
+            ClassifyRequest::deserialize(body).expect("this is the request's own form").into_submission()?;
 
         let verdict = self.service.local_caller().judge(submission).await?;
         Ok((&verdict).into())
@@ -250,18 +259,7 @@ impl Remote {
         text: &str,
         response: Option<&str>,
     ) -> Result<ClassifyResponse, Failure> {
-        let mut body = json!({
-            "text": text,
-            "response": response,
-            "model_id": options.model,
-            "policy_id": options.policy,
-            "categories": options.categories,
-            "threshold": options.threshold,
-            "overflow": options.overflow,
-        });
-        if options.exact {
-            body["exact"] = true.into();
-        }
+        let body = options.request(text, response);
         self.call(self.http.post(format!("{}/v1/classify", self.base_url)).json(&body)).await
     }
 

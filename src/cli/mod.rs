@@ -10,6 +10,8 @@ mod client;
 mod doctor;
 mod eval;
 mod input;
+mod output;
+mod redacted;
 
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
@@ -38,11 +40,11 @@ struct Cli {
 
 #[derive(clap::Args)]
 struct Models {
-    /// A Hub id with an optional @revision, a folder, ID=FOLDER, or demo. Repeat it for several; the first is the
-    /// default [default: google/shieldgemma-2b]
+    /// A Hub id with an optional @revision, a folder, ID=FOLDER, demo, or a detector or pipeline. Repeat it for
+    /// several; the first is the default [default: google/shieldgemma-2b]
     #[arg(long = "model", env = "SHIELDSERVE_MODEL", value_name = "SPEC", value_delimiter = ',')]
     models: Vec<ModelSpec>,
-    /// A TOML file of models, cascades, policies, tenants and aliases
+    /// A TOML file of models, detectors, pipelines, policies, tenants and aliases
     #[arg(long, env = "SHIELDSERVE_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 }
@@ -205,17 +207,22 @@ fn check_config(file: &Path) -> Result<u8> {
         warn_of_model(model, &settings).with_context(|| format!("cannot load {}", model.id))?;
     }
 
+    let defined = |table: &str| -> Vec<&str> {
+        let own = settings.definitions.iter().filter(|definition| definition.table() == table);
+        own.map(|definition| definition.id()).collect()
+    };
     let tables: [(&str, Vec<&str>); 5] = [
         ("models:", models.iter().map(|model| &*model.id).collect()),
         ("policies:", settings.policies.keys().map(String::as_str).collect()),
         ("tenants:", settings.tenants.iter().map(|tenant| &*tenant.id).collect()),
         ("aliases:", settings.aliases.iter().map(|alias| &*alias.name).collect()),
-        ("cascades:", settings.definitions.iter().map(|definition| definition.id()).collect()),
+        ("cascades:", defined("cascades")),
     ];
+    let optional = [("detectors:", defined("detectors")), ("pipelines:", defined("pipelines"))];
 
     let mut out = std::io::stdout();
     writeln!(out, "{} is valid", file.display())?;
-    for (title, names) in tables {
+    for (title, names) in tables.into_iter().chain(optional.into_iter().filter(|(_, names)| !names.is_empty())) {
         let names = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
         writeln!(out, "{title:9} {names}")?;
     }

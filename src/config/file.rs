@@ -2,19 +2,23 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use toml::Spanned;
 
+use super::definitions::{self, Entries};
+use super::detectors::{self, DetectorEntry};
 use super::guards::{self, ModelEntry};
 use super::lines::Lines;
+use super::pipelines::{self, PipelineEntry};
 use super::policies::{self, PolicyEntry};
 use super::tenants::{self, TenantEntry};
 use super::{Config, FailOpen, Keys, ServerOptions, Settings};
 use crate::guard::{Alias, cascade};
-use crate::options::{EngineOptions, ModelSpec};
+use crate::options::{DEFAULT_MODEL, EngineOptions, ModelSpec};
 use crate::policy::DEFAULT_POLICY;
 use crate::text::{line_of, toml_fault};
 
@@ -25,15 +29,30 @@ struct Tables {
     fail_open_clients: FailOpen,
     anonymous_tenant: Option<Spanned<String>>,
     models: Vec<Spanned<ModelEntry>>,
+    detectors: Vec<Spanned<DetectorEntry>>,
     cascades: Vec<Spanned<cascade::Settings>>,
+    pipelines: Vec<Spanned<PipelineEntry>>,
     policies: Vec<Spanned<PolicyEntry>>,
     tenants: Vec<Spanned<TenantEntry>>,
     aliases: Vec<Spanned<Alias>>,
 }
 
 impl Tables {
-    const KEYS: &[&str] =
-        &["fail_open_clients", "anonymous_tenant", "models", "cascades", "policies", "tenants", "aliases"];
+    const KEYS: &[&str] = &[
+        "fail_open_clients",
+        "anonymous_tenant",
+        "models",
+        "detectors",
+        "cascades",
+        "pipelines",
+        "policies",
+        "tenants",
+        "aliases",
+    ];
+
+    fn entries(&self) -> Entries<'_> {
+        Entries { detectors: &self.detectors, cascades: &self.cascades, pipelines: &self.pipelines }
+    }
 }
 
 fn read<T: DeserializeOwned>(text: &str) -> Result<T> {
@@ -67,25 +86,75 @@ pub fn parse(text: &str, folder: &Path, flagged: &[ModelSpec], keys: Keys) -> Re
     let lines = Lines(text);
 
     let listed = guards::models(&tables.models, folder, lines)?;
-    let models = guards::served(&listed, flagged)?;
-    let mut guard_ids: Vec<&str> = models.iter().map(|model| &*model.id).collect();
-    let definitions = guards::cascades(&tables.cascades, &guard_ids, lines)?;
-    guard_ids.extend(definitions.iter().map(|definition| definition.id()));
+    let models = served_models(&tables, &listed, flagged)?;
+    let settings = settings(&tables, Models { served: &models, listed: &listed, flagged }, folder, keys, lines)?;
+    Ok(Config { models, engine, server, settings })
+}
 
-    let all_models: Vec<&ModelSpec> = models.iter().chain(&listed).collect();
-    let policies = policies::read(&tables.policies, &all_models, lines)?;
+fn served_models(tables: &Tables, listed: &[ModelSpec], flagged: &[ModelSpec]) -> Result<Vec<ModelSpec>> {
+    let entries = tables.entries();
+    let mut others = entries.id_list();
+    let built_in = definitions::built_in(&others);
+    others.extend(built_in.iter().map(|definition| definition.id()));
+
+    // A server of detectors alone needs no model.
+    let mut models = guards::served(listed, flagged, &others)?;
+    let has_other_guards = !flagged.is_empty() || !entries.detectors.is_empty() || !entries.pipelines.is_empty();
+    if models.is_empty() && (!has_other_guards || entries.references().any(|id| id == DEFAULT_MODEL)) {
+        models.push(guards::default_model()?);
+    }
+    Ok(models)
+}
+
+struct Models<'a> {
+    served: &'a [ModelSpec],
+    /// Those of the file, and whatever the flags name.
+    listed: &'a [ModelSpec],
+    flagged: &'a [ModelSpec],
+}
+
+fn settings(tables: &Tables, models: Models, folder: &Path, keys: Keys, lines: Lines) -> Result<Settings> {
+    let entries = tables.entries();
+    let model_ids: Vec<&str> = models.served.iter().map(|model| &*model.id).collect();
+    let guard_ids = [&model_ids[..], &entries.id_list()].concat();
+    let built_in = definitions::built_in(&guard_ids);
+    let built_in_ids: Vec<&str> = built_in.iter().map(|definition| definition.id()).collect();
+    entries.check_ids(&model_ids, &built_in_ids, lines)?;
+
+    let read_detector = |entry| detectors::read(entry, folder, lines);
+    let mut definitions: Vec<_> = entries.detectors.iter().map(read_detector).collect::<Result<_>>()?;
+
+    let all_models: Vec<&ModelSpec> = models.served.iter().chain(models.listed).collect();
+    let categories: Vec<&str> = definitions.iter().chain(&built_in).flat_map(|one| one.categories()).collect();
+    let policies = policies::read(&tables.policies, &all_models, &categories, lines)?;
     let policy_ids: Vec<&str> = std::iter::once(DEFAULT_POLICY).chain(policies.keys().map(String::as_str)).collect();
 
     let tenants = tenants::read(&tables.tenants, tables.anonymous_tenant.as_ref(), &policy_ids, keys, lines)?;
-    let aliases = guards::aliases(&tables.aliases, &guard_ids, &policy_ids, lines)?;
+    let aliases = guards::aliases(&tables.aliases, &guard_ids, &built_in_ids, &policy_ids, lines)?;
 
-    let settings = Settings {
+    // The detectors that need no settings are listed once something names them.
+    let of_flags = models.flagged.iter().map(|flag| &*flag.id);
+    let of_aliases = aliases.iter().filter_map(|alias| alias.model.as_deref());
+    let named: Vec<&str> = of_flags.chain(of_aliases).chain(entries.references()).collect();
+    definitions.extend(built_in.iter().filter(|definition| named.contains(&definition.id())).cloned());
+
+    for entry in entries.cascades {
+        definitions.push(guards::cascade(entry, lines)?);
+    }
+    for entry in entries.pipelines {
+        definitions.push(Arc::new(pipelines::read(entry, &policies, lines)?));
+    }
+    entries.check_steps(models.served, &definitions, lines)?;
+
+    let first_pipeline = entries.pipelines.first().map(|entry| &entry.get_ref().id);
+    let default_guard = models.flagged.first().or(models.served.first()).map(|model| &model.id).or(first_pipeline);
+    Ok(Settings {
         policies,
         tenants,
-        anonymous_tenant: tables.anonymous_tenant.map(Spanned::into_inner),
-        definitions,
+        anonymous_tenant: tables.anonymous_tenant.clone().map(Spanned::into_inner),
+        default_guard: default_guard.or(entries.detectors.first().map(|entry| &entry.get_ref().id)).cloned(),
+        definitions: entries.order(definitions, lines)?,
         aliases,
         fail_open_clients: tables.fail_open_clients,
-    };
-    Ok(Config { models, engine, server, settings })
+    })
 }

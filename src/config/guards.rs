@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -13,6 +13,7 @@ use crate::guard::{Alias, Definition, Reply, cascade, descriptor};
 use crate::options::{
     DEFAULT_MODEL, DescriptorSource, Devices, Label, ModelSpec, Precision, ScreenSpec, Source, UnknownLetters,
 };
+use crate::text::list;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -98,55 +99,56 @@ pub fn models(entries: &[Spanned<ModelEntry>], folder: &Path, lines: Lines) -> R
     entries.iter().map(|entry| model(entry, folder, lines)).collect()
 }
 
-/// The models to serve. Flags pick them if there are any, and the file still describes them.
-pub fn served(listed: &[ModelSpec], flagged: &[ModelSpec]) -> Result<Vec<ModelSpec>> {
-    let describe = |flag: &ModelSpec| match listed.iter().find(|model| model.id == flag.id) {
-        Some(model) if matches!(flag.source, Source::Hub { revision: None, .. }) => model.clone(),
-        Some(model) => ModelSpec { source: flag.source.clone(), ..model.clone() },
-        None => flag.clone(),
-    };
-
-    Ok(match (flagged, listed) {
-        ([], []) => vec![ModelSpec::new(DEFAULT_MODEL, Source::named(DEFAULT_MODEL)?)],
-        ([], _) => listed.to_vec(),
-        _ => flagged.iter().map(describe).collect(),
-    })
-}
-
-pub fn cascades(
-    entries: &[Spanned<cascade::Settings>],
-    models: &[&str],
-    lines: Lines,
-) -> Result<Vec<Arc<dyn Definition>>> {
-    lines.check_unique(entries, "id", |cascade| &cascade.id)?;
-
-    let mut definitions: Vec<Arc<dyn Definition>> = Vec::new();
-    for entry in entries {
-        let cascade::Settings { id, first, second, confidence, .. } = entry.get_ref();
-        lines.check_known(entry, "first", Some(first), models)?;
-        lines.check_known(entry, "second", Some(second), models)?;
-
-        if models.contains(&id.as_str()) {
-            return Err(lines.error(entry, "id", format!("{id:?} is the id of a model; give the cascade another")));
+/// The models to serve. Flags pick them if they name any, and the file still describes them. `others` are the ids of the
+/// guards that are no models, which a flag may name too.
+pub fn served(listed: &[ModelSpec], flagged: &[ModelSpec], others: &[&str]) -> Result<Vec<ModelSpec>> {
+    let mut models = Vec::new();
+    for flag in flagged {
+        let is_bare_name = matches!(flag.source, Source::Hub { revision: None, .. } | Source::Configured);
+        match listed.iter().find(|model| model.id == flag.id) {
+            Some(model) if is_bare_name => models.push(model.clone()),
+            Some(model) => models.push(ModelSpec { source: flag.source.clone(), ..model.clone() }),
+            None if is_bare_name && others.contains(&&*flag.id) => {}
+            None if flag.source == Source::Configured => {
+                let error = Source::named(&flag.id).expect_err("a flag that names a checkpoint has its source");
+                let ids = listed.iter().map(|model| &*model.id).chain(others.iter().copied());
+                bail!("{error}, nor one of: {}", list(ids));
+            }
+            None => models.push(flag.clone()),
         }
-        if first == second {
-            return Err(lines.error(entry, "second", "first and second are the same model"));
-        }
-        if !(0.0..=1.0).contains(confidence) {
-            return Err(lines.error(entry, "confidence", format!("confidence must be from 0 to 1, not {confidence}")));
-        }
-        definitions.push(Arc::new(entry.get_ref().clone()));
     }
-    Ok(definitions)
+    Ok(if models.is_empty() { listed.to_vec() } else { models })
 }
 
-pub fn aliases(entries: &[Spanned<Alias>], guards: &[&str], policies: &[&str], lines: Lines) -> Result<Vec<Alias>> {
+pub fn default_model() -> Result<ModelSpec> {
+    Ok(ModelSpec::new(DEFAULT_MODEL, Source::named(DEFAULT_MODEL)?))
+}
+
+pub fn cascade(entry: &Spanned<cascade::Settings>, lines: Lines) -> Result<Arc<dyn Definition>> {
+    let cascade::Settings { first, second, confidence, .. } = entry.get_ref();
+    if first == second {
+        return Err(lines.error(entry, "second", "first and second are the same model"));
+    }
+    if !(0.0..=1.0).contains(confidence) {
+        return Err(lines.error(entry, "confidence", format!("confidence must be from 0 to 1, not {confidence}")));
+    }
+    Ok(Arc::new(entry.get_ref().clone()))
+}
+
+/// `guards` are the configured ones, and `built_in` the detectors that there are besides.
+pub fn aliases(
+    entries: &[Spanned<Alias>],
+    guards: &[&str],
+    built_in: &[&str],
+    policies: &[&str],
+    lines: Lines,
+) -> Result<Vec<Alias>> {
     lines.check_unique(entries, "name", |alias| &alias.name)?;
 
     let mut aliases = Vec::new();
     for entry in entries {
         let mut alias = entry.get_ref().clone();
-        lines.check_known(entry, "model", alias.model.as_ref(), guards)?;
+        lines.check_known(entry, "model", alias.model.as_ref(), &[guards, built_in].concat())?;
         lines.check_known(entry, "policy", alias.policy.as_ref(), policies)?;
 
         if let Some(Reply::Words { safe, r#unsafe }) = &alias.reply

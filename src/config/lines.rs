@@ -21,6 +21,11 @@ impl Lines<'_> {
         anyhow!("line {line}: {message}")
     }
 
+    /// An error at the line of one value.
+    pub fn at<T>(self, value: &Spanned<T>, message: impl std::fmt::Display) -> anyhow::Error {
+        anyhow!("line {}: {message}", line_of(self.0, value.span().start))
+    }
+
     /// Refuses entries whose `key`, which `name` reads, is empty or occurs twice.
     pub fn check_unique<T>(self, entries: &[Spanned<T>], key: &str, name: impl Fn(&T) -> &String) -> Result<()> {
         for (index, entry) in entries.iter().enumerate() {

@@ -3,9 +3,12 @@
 //! A [`Config`] is the whole file, checked, with every error naming its line. Its models and options are read once, at
 //! start. Its [`Settings`] are plain data that a reload replaces.
 
+mod definitions;
+mod detectors;
 mod file;
 mod guards;
 mod lines;
+mod pipelines;
 mod policies;
 mod server;
 mod tenants;
@@ -13,7 +16,7 @@ mod tenants;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -40,7 +43,9 @@ pub struct Settings {
     pub tenants: Vec<TenantSettings>,
     /// The id of the tenant that serves requests without a key.
     pub anonymous_tenant: Option<String>,
-    /// The guards that load no model of their own.
+    /// The id of the guard for requests that name none. Without one, it is the first.
+    pub default_guard: Option<String>,
+    /// The guards that load no model of their own, each after those that it holds.
     pub definitions: Vec<Arc<dyn Definition>>,
     pub aliases: Vec<Alias>,
     pub fail_open_clients: FailOpen,
@@ -51,11 +56,16 @@ impl Config {
         std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
     }
 
-    /// `flagged` are the models named by flags, which replace the file's.
+    /// `flagged` are the guards named by flags. The first is the default, and the models among them replace the file's.
     pub fn parse(bytes: &[u8], path: &Path, flagged: &[ModelSpec], keys: Keys) -> Result<Self> {
         let folder = path.parent().unwrap_or(path);
         let parsed = crate::text::decode(bytes).and_then(|text| file::parse(&text, folder, flagged, keys));
         parsed.with_context(|| path.display().to_string())
+    }
+
+    /// The other files that the one at `path` names, and that a reload reads again.
+    pub fn lists(bytes: &[u8], path: &Path) -> Vec<PathBuf> {
+        detectors::lists(&crate::text::decode(bytes).unwrap_or_default(), path.parent().unwrap_or(path))
     }
 
     /// No file is like an empty one.
@@ -83,6 +93,7 @@ impl Config {
         }
 
         self.settings.definitions.retain(|definition| needed.iter().any(|id| id == definition.id()));
+        self.settings.default_guard = Some(id.to_owned());
         self.models.retain(|model| needed.contains(&model.id));
         self.models.dedup_by(|a, b| a.id == b.id);
     }

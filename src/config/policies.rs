@@ -11,7 +11,7 @@ use super::lines::Lines;
 use crate::guard::descriptor::{self, SHIELDGEMMA};
 use crate::options::ModelSpec;
 use crate::policy::{Category, Policy, check_threshold};
-use crate::text::list;
+use crate::text::{is_same_name, list};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -22,9 +22,12 @@ pub struct PolicyEntry {
     categories: Option<Vec<Spanned<Category>>>,
 }
 
-/// A category without a guideline has to be ShieldGemma's, or one of these models'.
-fn check_name(category: &Category, models: &[&ModelSpec]) -> Result<()> {
+/// A category without a guideline has to be ShieldGemma's, one of these models', or one of the `detected`.
+fn check_name(category: &Category, models: &[&ModelSpec], detected: &[&str]) -> Result<()> {
     let Err(error) = SHIELDGEMMA.wording(category, false) else { return Ok(()) };
+    if detected.iter().any(|name| is_same_name(name, &category.name)) {
+        return Ok(());
+    }
 
     let mut other_names: Vec<String> = Vec::new();
     for model in models {
@@ -46,7 +49,7 @@ fn check_name(category: &Category, models: &[&ModelSpec]) -> Result<()> {
     bail!("{error}; the other models know: {}", list(other_names))
 }
 
-fn policy(entry: &Spanned<PolicyEntry>, models: &[&ModelSpec], lines: Lines) -> Result<Policy> {
+fn policy(entry: &Spanned<PolicyEntry>, models: &[&ModelSpec], detected: &[&str], lines: Lines) -> Result<Policy> {
     let PolicyEntry { threshold, categories, .. } = entry.get_ref();
     check_threshold(*threshold).map_err(|error| lines.error(entry, "threshold", error))?;
 
@@ -57,7 +60,7 @@ fn policy(entry: &Spanned<PolicyEntry>, models: &[&ModelSpec], lines: Lines) -> 
         check_threshold(category.threshold).map_err(|error| lines.error(table, "threshold", error))?;
         policy.categories.push(category.clone());
         policy.validate().map_err(|error| lines.error(table, "name", error))?;
-        check_name(category, models).map_err(|error| lines.error(table, "name", format!("{error:#}")))?;
+        check_name(category, models, detected).map_err(|error| lines.error(table, "name", format!("{error:#}")))?;
     }
 
     let has_enabled = policy.categories.iter().any(|category| category.enabled != Some(false));
@@ -70,13 +73,14 @@ fn policy(entry: &Spanned<PolicyEntry>, models: &[&ModelSpec], lines: Lines) -> 
 pub fn read(
     entries: &[Spanned<PolicyEntry>],
     models: &[&ModelSpec],
+    detected: &[&str],
     lines: Lines,
 ) -> Result<BTreeMap<String, Arc<Policy>>> {
     lines.check_unique(entries, "id", |policy| &policy.id)?;
 
     let mut policies = BTreeMap::new();
     for entry in entries {
-        policies.insert(entry.get_ref().id.clone(), Arc::new(policy(entry, models, lines)?));
+        policies.insert(entry.get_ref().id.clone(), Arc::new(policy(entry, models, detected, lines)?));
     }
     Ok(policies)
 }

@@ -155,3 +155,60 @@ fn the_keys_of_other_guards_and_of_cascades_are_checked_too() {
         assert!(error.contains(expected), "{error}");
     }
 }
+
+const PIPELINES: &str = r#"models = [{ id = "demo" }]
+[[detectors]]
+id = "banned"
+kind = "keywords"
+patterns = [
+  'a+',
+  'b+',
+]
+[[detectors]]
+id = "personal"
+kind = "pii"
+entities = ["URL"]
+[[pipelines]]
+id = "outer"
+steps = [{ guard = "inner" }]
+[[pipelines]]
+id = "inner"
+message = { en = "No.", fr = "Non." }
+steps = [
+  { guard = "banned", action = "redact" },
+  { guard = "secrets", categories = ["JWT"] },
+  { guard = "demo", policy = "default", min_score = 0.8 },
+]
+"#;
+
+#[test]
+fn a_pipeline_is_built_after_what_it_holds() {
+    let config = parse(PIPELINES.as_bytes()).unwrap();
+    assert_eq!(config.guard_ids().collect::<Vec<_>>(), ["demo", "banned", "personal", "secrets", "inner", "outer"]);
+}
+
+#[test]
+fn a_fault_in_a_detector_or_a_pipeline_names_its_line() {
+    for (from, to, expected) in [
+        ("'b+'", "'b('", "line 7: the pattern is not valid: unclosed group"),
+        ("\"keywords\"", "\"words\"", "line 4: unknown variant `words`"),
+        ("\"keywords\"", "\"secrets\"", "line 5: a detector of the kind secrets has no patterns"),
+        ("patterns = [", "file = 'gone.txt'\npatterns = [", "line 5: cannot read /etc/shieldserve/gone.txt"),
+        ("\"URL\"", "\"PERSON\"", "line 12: PERSON is found only by a token classifier"),
+        ("\"URL\"", "\"MAIL\"", "line 12: there is no entity \"MAIL\""),
+        ("\"personal\"", "\"outer\"", "line 14: \"outer\" is the id of a detector"),
+        ("{ guard = \"inner\" }", "", "line 15: steps is empty"),
+        ("guard = \"banned\"", "guard = \"outer\"", "line 20: outer does not say where"),
+        ("guard = \"demo\"", "guard = \"outer\"", "line 14: outer holds itself, in the loop outer -> inner -> outer"),
+        ("en = \"No.\", ", "", "line 18: message needs `en`"),
+        ("fr =", "french =", "line 18: \"french\" is none of the languages"),
+        ("guard = \"banned\"", "guard = \"demo\"", "line 20: demo does not say where it finds something"),
+        ("\"JWT\"", "\"JWS\"", "line 21: secrets has no category \"JWS\""),
+        ("guard = \"secrets\"", "guard = \"secret\"", "line 21: guard names \"secret\""),
+        ("\"default\"", "\"strict\"", "line 22: policy names \"strict\""),
+        ("0.8", "80", "line 22: min_score must be from 0 to 1"),
+    ] {
+        let error = format!("{:#}", parse(PIPELINES.replace(from, to).as_bytes()).err().expect(to));
+        assert!(error.contains(expected), "{error}");
+    }
+}

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::Memory;
 use super::prompt::windows::MAX_DISTINCT_TOKENS;
 use crate::error::{Result, at_most};
 
@@ -14,6 +15,8 @@ pub struct Call {
     /// Whose cache and whose share of the queue the work uses.
     pub tenant: Arc<str>,
     pub started: Instant,
+    /// The verdicts that need not be reached again.
+    pub memory: Option<Arc<Memory>>,
     /// The tokens of this stage, on all models.
     stage_tokens: AtomicUsize,
     /// All stages share this, since they may run side by side and meet in one queue.
@@ -31,12 +34,23 @@ pub(super) struct Tokens {
 
 impl Call {
     pub fn new(tenant: Arc<str>) -> Self {
-        Self { tenant, started: Instant::now(), stage_tokens: AtomicUsize::new(0), by_model: Arc::default() }
+        Self {
+            tenant,
+            started: Instant::now(),
+            memory: None,
+            stage_tokens: AtomicUsize::new(0),
+            by_model: Arc::default(),
+        }
+    }
+
+    pub fn remembering(self, memory: Arc<Memory>) -> Self {
+        Self { memory: Some(memory), ..self }
     }
 
     /// For work that follows on the results of this. It has the same deadline, and a bound of its own.
     pub fn next_stage(&self) -> Self {
-        Self { started: self.started, by_model: self.by_model.clone(), ..Self::new(self.tenant.clone()) }
+        let Self { tenant, started, memory, by_model, .. } = self;
+        Self { started: *started, memory: memory.clone(), by_model: by_model.clone(), ..Self::new(tenant.clone()) }
     }
 
     /// Counts tokens that a model is to compute. It fails once the stage has too many.

@@ -55,6 +55,15 @@ impl Definition for Settings {
         &self.id
     }
 
+    fn table(&self) -> &'static str {
+        "cascades"
+    }
+
+    fn has_findings(&self) -> bool {
+        // Only its models can say, once they have loaded.
+        true
+    }
+
     fn parts(&self) -> Vec<&str> {
         vec![&self.first, &self.second]
     }
@@ -69,7 +78,10 @@ impl Definition for Settings {
             id: self.id.as_str().into(),
             aliases: Vec::new(),
             parts: vec![first.info().id.clone(), second.info().id.clone()],
+            steps: Vec::new(),
+            policies: [&first.info().policies[..], &second.info().policies].concat(),
             reads_prompt_of_response: false,
+            has_findings: first.info().has_findings && second.info().has_findings,
             may_replace_default_policy: false,
             ..second.info().clone()
         };
@@ -102,7 +114,7 @@ fn for_parts(options: &mut Options) {
     options.wants.exact = true;
 }
 
-async fn judge(guard: &dyn Guard, queries: &[Query], call: &Call) -> Result<Vec<Result<Verdict>>> {
+async fn judge(guard: &dyn Guard, queries: Vec<Query>, call: &Call) -> Result<Vec<Result<Verdict>>> {
     guard.prepare(queries, call).await?.await
 }
 
@@ -112,7 +124,7 @@ impl Guard for Cascade {
     }
 
     /// It takes no place in a queue beforehand. If the first guard has no room, the second is asked.
-    fn prepare<'a>(&'a self, queries: &'a [Query], call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
+    fn prepare<'a>(&'a self, queries: Vec<Query>, call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
         let task: Task = self.run(queries, call).boxed();
         std::future::ready(Ok(task)).boxed()
     }
@@ -127,6 +139,8 @@ impl Guard for Cascade {
         Abilities {
             prompt_chars: first.prompt_chars.max(second.prompt_chars),
             history_chars: first.history_chars.max(second.history_chars),
+            takes_any_length: first.takes_any_length && second.takes_any_length,
+            takes_whole_input: false,
             ..second
         }
     }
@@ -146,6 +160,10 @@ impl Guard for Cascade {
         }
     }
 
+    fn warm_up(&self) -> BoxFuture<'_, Result<()>> {
+        async { self.first.warm_up().await.and(self.second.warm_up().await) }.boxed()
+    }
+
     /// The counters start at 0, since an alert on an increase does not see a series' first value.
     fn publish(&self) {
         for decider in [FIRST, SECOND, FIRST_KEPT] {
@@ -159,14 +177,14 @@ impl Guard for Cascade {
 }
 
 impl Cascade {
-    async fn run(&self, queries: &[Query], call: &Call) -> Result<Vec<Result<Verdict>>> {
+    async fn run(&self, queries: Vec<Query>, call: &Call) -> Result<Vec<Result<Verdict>>> {
         let queries: Vec<Query> = queries.iter().map(|query| query.with_options(for_parts)).collect();
         let firsts = self.ask_first(&queries, call).await;
 
         // What the first was unsure of or could not judge goes to the second, all together.
         let unsure = queries.iter().zip(&firsts).filter(|(_, first)| !self.accepts(first));
         let escalated: Vec<Query> = unsure.map(|(query, _)| self.for_second(query)).collect();
-        let mut seconds = match judge(&*self.second, &escalated, &call.next_stage()).await {
+        let mut seconds = match judge(&*self.second, escalated.clone(), &call.next_stage()).await {
             Ok(seconds) => seconds.into_iter(),
             Err(error) if firsts.iter().all(Result::is_err) => return Err(error),
             Err(error) => vec![Err(error); escalated.len()].into_iter(),
@@ -184,9 +202,9 @@ impl Cascade {
     async fn ask_first(&self, queries: &[Query], call: &Call) -> Vec<Result<Verdict>> {
         let checks: Vec<Result<()>> = queries.iter().map(|query| self.check_for_first(query)).collect();
         let allowed = queries.iter().zip(&checks).filter(|(_, check)| check.is_ok());
-        let shown: Vec<Query> = allowed.map(|(query, _)| query.clone()).collect();
+        let shown: Vec<Query> = allowed.map(|(query, _)| self.for_first(query)).collect();
 
-        let judged = judge(&*self.first, &shown, call).await;
+        let judged = judge(&*self.first, shown.clone(), call).await;
         let mut results = judged.unwrap_or_else(|error| vec![Err(error); shown.len()]).into_iter();
         checks.into_iter().map(|check| check.and_then(|()| results.next().expect("each query has a result"))).collect()
     }
@@ -206,6 +224,11 @@ impl Cascade {
         if query.is_raw() { Ok(()) } else { second.check(&query.options, query.is_response()) }
     }
 
+    /// A detector looks for its own categories, whatever the content guard's policy.
+    fn for_first(&self, query: &Query) -> Query {
+        query.with_options(|options| options.policy.is_explicit &= !self.first.info().is_detector)
+    }
+
     /// A text that the first guard took in windows unasked must not be too long for the second.
     fn for_second(&self, query: &Query) -> Query {
         let first_uses_windows = self.first.info().window_stride.is_some();
@@ -217,10 +240,18 @@ impl Cascade {
 
     fn accepts(&self, first: &Result<Verdict>) -> bool {
         let Ok(verdict) = first else { return false };
+        if self.first.info().is_detector {
+            return !verdict.is_safe();
+        }
 
         // Any letter that the model could not read may hide an attack. Many make its alarm worthless too.
         let tolerated_letters = if verdict.is_safe() { 0 } else { Unread::MAX_UNKNOWN_LETTERS };
         verdict.confidence() >= self.settings.confidence && verdict.unread.unknown_letters <= tolerated_letters
+    }
+
+    /// That a detector found nothing is no verdict on the text.
+    fn may_keep_first(&self) -> bool {
+        self.settings.keep_first_on_error && !self.first.info().is_detector
     }
 
     /// `second` is `None` where the first verdict was accepted.
@@ -237,7 +268,7 @@ impl Cascade {
                 (second, SECOND)
             }
             // A caller must not be able to choose the weaker guard by what it sends.
-            (Ok(first), Some(Err(error))) if self.settings.keep_first_on_error && error.is_our_fault => {
+            (Ok(first), Some(Err(error))) if self.may_keep_first() && error.is_our_fault => {
                 (Verdict { second_error: Some(error), is_fallback: true, ..first }, FIRST_KEPT)
             }
             (_, Some(Err(error))) => return Err(error),

@@ -7,6 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::hosted::{Unhosted, before_deadline, off_thread};
 use super::prompt::tokenizer::{Frame, Tokenizer};
+use super::prompt::unknown;
 use super::{Call, Descriptor, Guard, GuardInfo, Query, Task};
 use crate::batch::{Job, Output};
 use crate::checkpoint::modules::{Layer, Modules};
@@ -14,6 +15,7 @@ use crate::engine::{Model, Session};
 use crate::error::{Code, Error, Result};
 use crate::network::{Readout, Summary};
 use crate::text::head;
+use crate::verdict::Unread;
 
 /// The tokens of a request that wait in the queue at a time. A corpus goes through in such slices, so it needs no
 /// empty queue, and does not fill the queue against other callers.
@@ -24,11 +26,18 @@ pub enum Embeddable {
     Text(String),
     /// Ids of the model's own vocabulary, with or without the special tokens around them.
     Tokens(Vec<u32>),
+    /// A text that gets a vector for each of its overlapping windows.
+    Windows(String),
 }
 
+#[derive(Default)]
 pub struct Embeddings {
     /// In the order of the inputs.
     pub vectors: Vec<Vec<f32>>,
+    /// For each vector, the index of its input.
+    pub inputs: Vec<usize>,
+    /// For each input in windows, what the model has no tokens for.
+    pub unread: Vec<Unread>,
     pub tokens: usize,
 }
 
@@ -58,6 +67,27 @@ impl Embedder {
         Ok(Self { tokenizer, frame, vocab_size: network.vocab_size, modules, truncates })
     }
 
+    /// Windows of the model's whole context, each of which repeats a quarter of the one before. The last ends with the text.
+    fn windows(&self, info: &GuardInfo, text: &str) -> Result<(Vec<Vec<u32>>, Unread)> {
+        let ids = self.encode(text)?;
+        let mut unread = Unread::default();
+        if self.tokenizer.unknown.is_some_and(|unknown| ids.contains(&unknown)) {
+            let ranges = self.tokenizer.unknown_ranges(text)?;
+            unknown::note_long_words(&mut unread, text, self.tokenizer.max_word_chars(), ranges.iter().cloned());
+            unknown::note(&mut unread, text, false, ranges);
+        }
+
+        let room = info.max_tokens - self.frame.len();
+        let last_start = ids.len().saturating_sub(room);
+        let starts = (0..last_start).step_by(room - room / 4).chain([last_start]);
+        let framed = |start: usize| self.framed(&ids[start..ids.len().min(start + room)]);
+        Ok((starts.map(framed).filter(|sequence| !sequence.is_empty()).collect(), unread))
+    }
+
+    fn framed(&self, ids: &[u32]) -> Vec<u32> {
+        [&self.frame.before[..], ids, &self.frame.between].concat()
+    }
+
     /// `index` is the input's place in its request.
     fn sequence(&self, info: &GuardInfo, index: usize, input: &Embeddable) -> Result<Vec<u32>> {
         let check_length = |unit: &str, limit: usize, actual: usize| {
@@ -73,7 +103,7 @@ impl Embedder {
         };
 
         let mut ids = match input {
-            Embeddable::Text(text) => {
+            Embeddable::Text(text) | Embeddable::Windows(text) => {
                 check_length("characters", info.max_chars, text.chars().count())?;
                 self.encode(head(text, info.max_chars))?
             }
@@ -82,7 +112,7 @@ impl Embedder {
         check_length("tokens", info.max_tokens, self.frame.len() + ids.len())?;
         ids.truncate(info.max_tokens - self.frame.len());
 
-        let sequence = [&self.frame.before[..], &ids, &self.frame.between].concat();
+        let sequence = self.framed(&ids);
         if sequence.is_empty() {
             return Err(Error::invalid(format!("input {index} is empty, and {} needs a token", info.id)));
         }
@@ -131,11 +161,19 @@ impl Embedder {
     }
 }
 
-fn dot(a: &[f32], b: &[f32]) -> f32 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
+pub fn dot(a: &[f32], b: &[f32]) -> f32 {
+    // Sums that do not wait for one another can share a vector register.
+    const LANES: usize = 16;
+    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+
+    let mut sums = [0.0; LANES];
+    for (a, b) in a_blocks.iter().zip(b_blocks) {
+        sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
+    }
+    sums.into_iter().chain(a_rest.iter().zip(b_rest).map(|(a, b)| a * b)).sum()
 }
 
-fn normalize(vector: &mut [f32]) {
+pub fn normalize(vector: &mut [f32]) {
     // This is PyTorch's floor, which keeps a vector of zeros finite.
     let length = dot(vector, vector).sqrt().max(1e-12);
     for value in vector {
@@ -189,14 +227,22 @@ impl HostedEmbedder {
         }
 
         // One at a time, so that a corpus takes turns at the tokenisers with other callers.
+        let mut embeddings = Embeddings::default();
         let mut sequences = Vec::new();
         for (index, input) in inputs.into_iter().enumerate() {
             let embedder = self.embedder.clone();
             let info = self.info.clone();
-            sequences.push(off_thread(move || embedder.sequence(&info, index, &input)).await?);
+            let tokenise = move || match &input {
+                Embeddable::Windows(text) => embedder.windows(&info, text),
+                _ => Ok((vec![embedder.sequence(&info, index, &input)?], Unread::default())),
+            };
+
+            let (own, unread) = off_thread(tokenise).await?;
+            embeddings.inputs.extend(own.iter().map(|_| index));
+            embeddings.unread.push(unread);
+            sequences.extend(own);
         }
 
-        let mut embeddings = Embeddings { vectors: Vec::new(), tokens: 0 };
         for job in slices(sequences) {
             embeddings.tokens += job.total_tokens();
 
@@ -218,7 +264,7 @@ impl Guard for HostedEmbedder {
         &self.info
     }
 
-    fn prepare<'a>(&'a self, queries: &'a [Query], _call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
+    fn prepare<'a>(&'a self, queries: Vec<Query>, _call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
         let message = format!("{} is an embedding model, and judges nothing; use it on /v1/embeddings", self.info.id);
         let task: Task = std::future::ready(Ok(vec![Err(Error::invalid(message)); queries.len()])).boxed();
         std::future::ready(Ok(task)).boxed()

@@ -4,7 +4,6 @@ use std::sync::{Arc, LazyLock};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
-use metrics::counter;
 use tokio::sync::Semaphore;
 
 use super::{Call, Guard, GuardInfo, Query, Task};
@@ -12,14 +11,17 @@ use crate::batch::{Job, Output, common_prefix_len};
 use crate::engine::{Model, Session, Ticket};
 use crate::error::{Code, Error, Result};
 use crate::input::Content;
-use crate::monitor::names;
 use crate::network::Readout;
 use crate::policy::{Policy, check_threshold};
 use crate::verdict::{Unread, Verdict};
 
 /// Bounds the threads that tokenise.
-static TOKENISERS: LazyLock<Semaphore> =
-    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(2, |count| count.get().max(2))));
+static TOKENISERS: LazyLock<Semaphore> = LazyLock::new(threads);
+
+/// A permit for each core.
+pub fn threads() -> Semaphore {
+    Semaphore::new(std::thread::available_parallelism().map_or(2, |count| count.get().max(2)))
+}
 
 /// A kind of guard that puts each text to one model.
 pub trait ModelGuard: Send + Sync + 'static {
@@ -84,7 +86,7 @@ impl<G: ModelGuard> Guard for Hosted<G> {
         &self.info
     }
 
-    fn prepare<'a>(&'a self, queries: &'a [Query], call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
+    fn prepare<'a>(&'a self, queries: Vec<Query>, call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
         self.admit(queries, call).boxed()
     }
 
@@ -96,10 +98,7 @@ impl<G: ModelGuard> Guard for Hosted<G> {
     fn publish(&self) {
         self.model.publish();
         self.guard.publish();
-        for category in &self.info.descriptor.categories {
-            counter!(names::VIOLATIONS, "model" => self.info.id.clone(), "category" => category.name.clone())
-                .increment(0);
-        }
+        self.info.publish();
     }
 
     fn is_alive(&self) -> bool {
@@ -108,14 +107,14 @@ impl<G: ModelGuard> Guard for Hosted<G> {
 }
 
 impl<G: ModelGuard> Hosted<G> {
-    async fn admit<'a>(&'a self, queries: &'a [Query], call: &'a Call) -> Result<Task<'a>> {
+    async fn admit<'a>(&'a self, queries: Vec<Query>, call: &'a Call) -> Result<Task<'a>> {
         let model = &self.model;
         let mut latest_turns = LatestTurns::default();
         let mut prepared = Vec::new();
         let mut sizes = Vec::new();
 
         // One at a time, so that a large batch takes turns at the tokenisers with other callers.
-        for query in queries {
+        for query in &queries {
             let result = self.tokenise(query).await;
             if let Ok((job, _)) = &result {
                 let size = job.distinct_tokens() - latest_turns.shared_start(query, job);
@@ -169,13 +168,20 @@ impl<G: ModelGuard> Hosted<G> {
 
 /// Runs work that blocks, such as tokenising, on one of a few threads.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    on_one_of(&TOKENISERS, work).await
+}
+
+pub async fn on_one_of<T: Send + 'static>(
+    threads: &'static Semaphore,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
     // The permit moves to the thread, which goes on even if the caller leaves.
-    let permit = TOKENISERS.acquire().await;
+    let permit = threads.acquire().await;
     let working = tokio::task::spawn_blocking(move || {
         let _permit = permit;
         work()
     });
-    working.await.map_err(|_| Code::InferenceFailed.error("tokenising failed, so the text was not judged"))?
+    working.await.map_err(|_| Code::InferenceFailed.error("reading the text failed, so it was not judged"))?
 }
 
 /// Cancels `work` once the call is older than the model's deadline.

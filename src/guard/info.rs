@@ -7,6 +7,8 @@ use super::{ChosenPolicy, Descriptor, Options};
 use crate::engine::Model;
 use crate::error::{Error, Result};
 use crate::input::{Abilities, Scope};
+use crate::monitor::names;
+use crate::options::UnknownLetters;
 use crate::policy::{MODEL_POLICY, Policy};
 
 #[derive(Clone)]
@@ -20,6 +22,10 @@ pub struct GuardInfo {
     pub aliases: Vec<String>,
     /// The ids of the guards that it holds, in the order in which it asks them.
     pub parts: Vec<Arc<str>>,
+    /// The ids of the guards of a pipeline's steps.
+    pub steps: Vec<Arc<str>>,
+    /// The ids of the policies that it applies whatever a request says.
+    pub policies: Vec<String>,
     /// The model that has the last word, if it runs any.
     pub model: Option<Arc<Model>>,
 
@@ -35,6 +41,8 @@ pub struct GuardInfo {
     pub dimensions: Option<usize>,
     /// Whether it embeds the start of a text that is too long.
     pub truncates: bool,
+    /// What becomes of a text with many letters that its model has no tokens for.
+    pub unknown_letters: UnknownLetters,
 
     /// Whether it is sure to read the prompt beside a response.
     pub reads_prompt_of_response: bool,
@@ -42,6 +50,8 @@ pub struct GuardInfo {
     pub reads_evidence: bool,
     /// Whether its verdicts say where in the text it found something.
     pub has_findings: bool,
+    /// Whether it looks for one kind of thing, so that finding none says nothing about other harm.
+    pub is_detector: bool,
     /// Whether it takes two texts as a plain pair.
     pub takes_pairs: bool,
     /// Whether its own categories stand in for a default policy that it cannot judge. A tenant's default is written for
@@ -57,6 +67,8 @@ impl GuardInfo {
             kind,
             aliases: descriptor.aliases.clone(),
             parts: Vec::new(),
+            steps: Vec::new(),
+            policies: Vec::new(),
             model: None,
             max_chars: usize::MAX,
             max_tokens: usize::MAX,
@@ -64,9 +76,11 @@ impl GuardInfo {
             labels: None,
             dimensions: None,
             truncates: false,
+            unknown_letters: UnknownLetters::default(),
             reads_prompt_of_response: descriptor.reads_prompt_of_response(),
             reads_evidence: false,
             has_findings: false,
+            is_detector: false,
             takes_pairs: false,
             may_replace_default_policy: false,
             descriptor,
@@ -81,14 +95,17 @@ impl GuardInfo {
             is_explicit: chosen.is_explicit,
         };
 
+        // A tenant's default threshold is meant for a model's probabilities, and a detector's scores are none.
+        let threshold = chosen.policy.threshold.filter(|_| chosen.is_explicit || !self.is_detector);
+
         if chosen.policy.categories.is_empty() {
-            return own(&chosen.id, chosen.policy.threshold);
+            return own(&chosen.id, threshold);
         }
         if self.may_replace_default_policy && !chosen.is_explicit && self.descriptor.can_judge(&chosen.policy).is_err()
         {
             // The default's threshold still holds if it is the stricter.
             let own_threshold = self.descriptor.threshold_under(&Policy::default());
-            return own(MODEL_POLICY, chosen.policy.threshold.filter(|&threshold| threshold < own_threshold));
+            return own(MODEL_POLICY, threshold.filter(|&threshold| threshold < own_threshold));
         }
         chosen.clone()
     }
@@ -113,12 +130,22 @@ impl GuardInfo {
             prompt_chars: if self.reads_prompt_of_response { self.max_chars } else { 0 },
             history_chars: if self.descriptor.reads_history() { self.max_chars } else { 0 },
             reads_evidence: self.reads_evidence,
+            takes_any_length: self.max_chars == usize::MAX,
+            takes_whole_input: false,
+        }
+    }
+
+    /// The counters of violations start at 0, since an alert on an increase does not see a series' first value.
+    pub(super) fn publish(&self) {
+        for category in &self.descriptor.categories {
+            let labels = [("model", self.id.to_string()), ("category", category.name.clone())];
+            metrics::counter!(names::VIOLATIONS, &labels).increment(0);
         }
     }
 
     /// The default policies that have categories which it cannot judge, each with the reason.
     pub(super) fn unjudgeable<'a>(&self, default_policies: &[(&'a str, &Policy)]) -> Vec<(&'a str, Error)> {
-        if self.descriptor.categories.is_empty() {
+        if self.descriptor.categories.is_empty() || self.is_detector {
             return Vec::new();
         }
         let with_categories = default_policies.iter().filter(|(_, policy)| !policy.categories.is_empty());

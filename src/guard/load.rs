@@ -192,6 +192,7 @@ impl Fetched {
         }
 
         let kind = self.descriptor.kind().name();
-        GuardInfo { max_chars, ..GuardInfo::new(model.id.clone(), kind, self.descriptor.clone()) }
+        let unknown_letters = self.spec.unknown_letters;
+        GuardInfo { max_chars, unknown_letters, ..GuardInfo::new(model.id.clone(), kind, self.descriptor.clone()) }
     }
 }

@@ -5,12 +5,15 @@
 //!
 //! A guard that runs a model implements the narrower `ModelGuard`, and `Hosted` does the rest: tokenising off the
 //! server's threads, admission and the deadline. Its [`Descriptor`] has what the checkpoint does not say, such as the
-//! templates and the categories. A guard that holds others is built from a [`Definition`], anew at each reload.
+//! templates and the categories. Detectors, cascades and pipelines are built from a [`Definition`], anew at each reload.
+//!
+//! A guard is asked about one passage at a time. [`passages`] cuts a request into those, and merges their verdicts.
 
 mod alias;
 mod call;
 pub mod cascade;
 pub mod descriptor;
+pub mod detectors;
 mod embedder;
 mod fact_checker;
 #[cfg(test)]
@@ -19,8 +22,11 @@ mod hosted;
 mod info;
 mod listing;
 mod load;
+mod memory;
 mod parts;
+pub mod passages;
 mod perplexity;
+pub mod pipeline;
 pub mod prompt;
 mod prompted;
 mod query;
@@ -39,7 +45,9 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 pub use info::GuardInfo;
 pub use load::{check_fit, load};
+pub use memory::Memory;
 pub use parts::ModelParts;
+pub use perplexity::Heuristics;
 pub use query::{ChosenPolicy, Options, Overflow, Query, Wants};
 pub use registry::{Definition, Registry, Target};
 
@@ -57,7 +65,7 @@ pub trait Guard: Send + Sync {
 
     /// Checks the queries, tokenises them and takes their places in the queue, and runs nothing. So a call that needs
     /// several guards is admitted as a whole or not at all. A query that cannot be judged fails alone, in the task.
-    fn prepare<'a>(&'a self, queries: &'a [Query], call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>>;
+    fn prepare<'a>(&'a self, queries: Vec<Query>, call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>>;
 
     /// A vector for each input, or its first `dimensions` values. Only a guard whose info has dimensions can.
     fn embed<'a>(
@@ -79,6 +87,11 @@ pub trait Guard: Send + Sync {
     /// the tenants, each with its id.
     fn review(&self, default_policies: &[(&str, &Policy)]) {
         self.info().review(default_policies);
+    }
+
+    /// Does whatever its first query would otherwise wait for.
+    fn warm_up(&self) -> BoxFuture<'_, Result<()>> {
+        std::future::ready(Ok(())).boxed()
     }
 
     /// Brings its metrics up to date, for a scrape.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::input::{Content, Scope};
+use crate::input::{Attachment, Body, Content, Field, Input, Place, Scope};
 use crate::policy::{DEFAULT_POLICY, Policy};
 
 /// What to do with a text that is over the model's limits.
@@ -75,6 +75,19 @@ impl Query {
 
     pub fn is_raw(&self) -> bool {
         !matches!(self.content, Content::Turn { .. })
+    }
+
+    /// Its content as a request of its own.
+    pub fn input(&self) -> Arc<Input> {
+        let mut input = match &self.content {
+            Content::Whole(input) => return input.clone(),
+            Content::Turn { user, response, .. } => Input::exchange(user.clone(), response.clone()),
+            raw => Input::new(Body::Raw(Place::field("text"), raw.clone())),
+        };
+
+        let evidence = self.options.evidence.clone();
+        input.attachments.extend(evidence.map(|text| Attachment::Evidence(Field::new("context", text))));
+        Arc::new(input)
     }
 
     /// The same content, under changed options.

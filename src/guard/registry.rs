@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use super::detectors::{BUILT_IN, Kind};
 use super::{Alias, Guard, Overflow, Reply};
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 use crate::input::Scope;
 use crate::text::{list, preview};
 
@@ -14,15 +15,30 @@ const MAX_QUOTED_CHARS: usize = 200;
 pub trait Definition: Send + Sync {
     fn id(&self) -> &str;
 
+    /// The table of the file that it is in.
+    fn table(&self) -> &'static str;
+
     /// The ids of the guards that it holds.
-    fn parts(&self) -> Vec<&str>;
+    fn parts(&self) -> Vec<&str> {
+        Vec::new()
+    }
+
+    /// The categories that it has of its own, which a policy may name without a guideline.
+    fn categories(&self) -> Vec<&str> {
+        Vec::new()
+    }
+
+    /// False if it is sure not to say where it finds something.
+    fn has_findings(&self) -> bool {
+        false
+    }
 
     /// The registry has the loaded guards, and those that are defined before this one.
     fn build(&self, registry: &Registry) -> Result<Arc<dyn Guard>>;
 }
 
 pub struct Registry {
-    /// The loaded guards, of which the first is the default, and then the defined ones.
+    /// The default guard, then the other loaded ones, and then the defined ones.
     guards: Vec<Arc<dyn Guard>>,
     aliases: Vec<Alias>,
 }
@@ -40,14 +56,32 @@ pub struct Target<'a> {
     pub exact: Option<bool>,
 }
 
+impl<'a> Target<'a> {
+    /// A guard without an alias.
+    pub fn of(name: &'a str, guard: &'a Arc<dyn Guard>) -> Self {
+        Self { name, guard, policy: None, reply: None, is_raw: false, overflow: None, scope: Scope::Last, exact: None }
+    }
+}
+
 impl Registry {
-    /// There must be a loaded guard.
-    pub fn new(loaded: &[Arc<dyn Guard>], definitions: &[Arc<dyn Definition>], aliases: &[Alias]) -> Result<Self> {
+    /// Without a `default`, that is the first guard.
+    pub fn new(
+        loaded: &[Arc<dyn Guard>],
+        definitions: &[Arc<dyn Definition>],
+        aliases: &[Alias],
+        default: Option<&str>,
+    ) -> Result<Self> {
         let mut registry = Self { guards: loaded.to_vec(), aliases: aliases.to_vec() };
         for definition in definitions {
             let guard = definition.build(&registry)?;
             registry.guards.push(guard);
         }
+
+        let is_default = |guard: &Arc<dyn Guard>| default.is_none_or(|id| *guard.info().id == *id);
+        let Some(index) = registry.guards.iter().position(is_default) else {
+            return Err(Error::invalid("its default guard is a model that is not loaded; that takes a restart"));
+        };
+        registry.guards[..=index].rotate_right(1);
         Ok(registry)
     }
 
@@ -63,10 +97,22 @@ impl Registry {
         self.guards.iter().find(|guard| &*guard.info().id == id)
     }
 
+    /// One of the detectors that need no settings, by its id or by a client's name for it. They are listed only if the
+    /// configuration uses them.
+    fn unlisted(name: &str) -> Option<&'static Arc<dyn Guard>> {
+        BUILT_IN.iter().find(|guard| *guard.info().id == *name || guard.info().aliases.iter().any(|own| own == name))
+    }
+
+    /// The first detector of a kind. A language model will do for `perplexity`.
+    pub fn first_of(&self, kind: Kind) -> Option<&Arc<dyn Guard>> {
+        let is_of_kind = |guard: &&Arc<dyn Guard>| guard.info().kind == kind.name() && guard.info().parts.is_empty();
+        self.guards.iter().chain(&*BUILT_IN).filter(is_of_kind).min_by_key(|guard| !guard.info().is_detector)
+    }
+
     /// The guard of this id, or the default.
     pub fn guard(&self, id: Option<&str>) -> Result<&Arc<dyn Guard>> {
         let Some(id) = id else { return Ok(&self.guards[0]) };
-        self.find(id).ok_or_else(|| {
+        self.find(id).or_else(|| Self::unlisted(id)).ok_or_else(|| {
             let id = preview(id, MAX_QUOTED_CHARS);
             Code::ModelNotFound.error(format!("the model \"{id}\" is not served; use one of: {}", list(self.ids())))
         })
@@ -101,7 +147,7 @@ impl Registry {
             Some(alias) => Some(self.guard(alias.model.as_deref())?),
             None => self.find(wanted).or_else(|| Some(self.built_in_names().find(|(own, _)| *own == wanted)?.1)),
         };
-        let Some(guard) = guard else {
+        let Some(guard) = guard.or_else(|| Self::unlisted(wanted)) else {
             let name = preview(name, MAX_QUOTED_CHARS);
             let known = list(self.ids().chain(self.aliases(may_use).into_iter().map(|(name, _)| name)));
             return Err(

@@ -4,7 +4,7 @@ use super::Descriptor;
 use crate::error::{Error, Result, at_most};
 use crate::math::argmax;
 use crate::policy::{Category, MAX_CATEGORIES, MAX_NAME_CHARS, Policy};
-use crate::text::{fold, list, preview};
+use crate::text::{is_same_name, list, preview};
 use crate::verdict::{Score, Span};
 
 const DEFAULT_THRESHOLD: f64 = 0.5;
@@ -117,7 +117,7 @@ impl Descriptor {
 
     /// Two names are of one category also if one is its code.
     fn is_same_category(&self, a: &str, b: &str) -> bool {
-        fold(a) == fold(b) || self.position(a).is_some_and(|position| self.position(b) == Some(position))
+        is_same_name(a, b) || self.position(a).is_some_and(|position| self.position(b) == Some(position))
     }
 
     fn check_choice(&self, policy: &Policy, chosen: &[String]) -> Result<()> {

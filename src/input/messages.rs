@@ -72,6 +72,8 @@ pub struct Message {
     pub has_reasoning: bool,
     /// Whether it is an item of the Responses API, such as reasoning, which is one piece of an assistant's turn.
     pub is_item: bool,
+    /// Whether any of what it says is a tool's result.
+    has_tool_result: bool,
     /// The content of its other fields, such as annotations, with a line for each string.
     pub remarks: Option<Arc<str>>,
     /// The names of its speaker and of the tools that it calls.
@@ -91,6 +93,10 @@ impl Message {
 
     pub fn says_something(&self) -> bool {
         self.pieces.iter().any(|piece| !is_blank(piece))
+    }
+
+    pub fn is_by_user(&self) -> bool {
+        self.role == Role::User && !self.has_tool_result
     }
 
     /// An assistant's turn with nothing in it is no answer, so it cannot stand in for the prompt before it.
@@ -211,6 +217,7 @@ impl MessageParser {
             pieces: Vec::new(),
             has_reasoning: false,
             is_item: false,
+            has_tool_result: false,
             remarks: None,
             names: Vec::new(),
             unreadable: Vec::new(),
@@ -248,6 +255,7 @@ impl MessageParser {
             return;
         }
         self.message.has_reasoning |= self.is_reasoning;
+        self.message.has_tool_result |= self.is_tool_result;
         self.message.pieces.push(text.into());
     }
 

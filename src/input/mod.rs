@@ -76,9 +76,17 @@ pub enum Content {
     RawIds(Arc<[u32]>),
     /// A whole guard prompt as a chat message, which some models need a turn around.
     RawMessage(Arc<str>),
+    /// All of a request, for a guard that cuts it into passages itself.
+    Whole(Arc<Input>),
 }
 
 impl Content {
+    /// One text, as a user's message or as an answer to none.
+    pub fn plain(text: Arc<str>, is_response: bool) -> Self {
+        let (user, response) = if is_response { (Arc::default(), Some(text)) } else { (text, None) };
+        Self::Turn { user, response, history: History::default() }
+    }
+
     /// The characters that count against a guard's limit.
     pub fn chars(&self) -> usize {
         match self {
@@ -86,7 +94,7 @@ impl Content {
                 user.chars().count() + response.as_deref().unwrap_or_default().chars().count()
             }
             Self::RawText(text) | Self::RawMessage(text) => text.chars().count(),
-            Self::RawIds(_) => 0,
+            Self::RawIds(_) | Self::Whole(_) => 0,
         }
     }
 }
@@ -149,11 +157,13 @@ pub struct Input {
     /// Whether the parts of a message are judged one by one, so that a long part cannot drown a short one. A part
     /// of any length is then judged, in several passages if need be.
     pub splits_messages: bool,
+    /// The fields of the request that its reply can carry back redacted, as they were sent.
+    pub rewritable: Option<Arc<serde_json::Value>>,
 }
 
 impl Input {
     pub fn new(body: Body) -> Self {
-        Self { body, attachments: Vec::new(), splits_messages: false }
+        Self { body, attachments: Vec::new(), splits_messages: false, rewritable: None }
     }
 
     pub fn prompt(prompt: Field) -> Self {
@@ -165,6 +175,53 @@ impl Input {
         let prompt = Field::new("text", text);
         let response = response.map(|response| Field::new("response", response));
         Self::new(Body::Exchange { prompt, response })
+    }
+
+    /// One text, which the reply can carry back redacted.
+    pub fn rewritable_text(text: Arc<str>) -> Self {
+        let rewritable = Some(Arc::new(serde_json::json!({"text": text})));
+        Self { rewritable, ..Self::prompt(Field::new("text", text)) }
+    }
+
+    /// The last thing that the user wrote, or else whatever text there is.
+    pub fn users_text(&self) -> Arc<str> {
+        let own = match &self.body {
+            Body::Exchange { prompt, response: Some(response) } if hidden::is_blank(&prompt.text) => {
+                Some(response.text.clone())
+            }
+            Body::Exchange { prompt, .. } => Some(prompt.text.clone()),
+            Body::Messages(messages) => {
+                let mut spoken = messages.iter().rev().filter(|message| message.says_something());
+                let by_user = spoken.clone().find(|message| message.is_by_user());
+                by_user.or_else(|| spoken.next()).map(Message::text)
+            }
+            Body::Raw(_, Content::RawText(text) | Content::RawMessage(text)) => Some(text.clone()),
+            Body::Raw(..) => None,
+        };
+        own.or_else(|| self.attached_texts().next_back()).unwrap_or_default()
+    }
+
+    /// All of it as one content, for the record. A conversation's texts have a line break between them.
+    pub fn as_one_content(&self) -> Content {
+        match &self.body {
+            Body::Raw(_, content) => content.clone(),
+            Body::Exchange { prompt, response } => {
+                let response = response.as_ref().map(|response| response.text.clone());
+                Content::Turn { user: prompt.text.clone(), response, history: History::default() }
+            }
+            Body::Messages(messages) => {
+                let texts: Vec<Arc<str>> = messages.iter().map(Message::text).chain(self.attached_texts()).collect();
+                Content::plain(texts.join("\n").into(), false)
+            }
+        }
+    }
+
+    /// The attachments that are judged in any scope.
+    fn attached_texts(&self) -> impl DoubleEndedIterator<Item = Arc<str>> {
+        self.attachments.iter().filter_map(|attachment| match attachment {
+            Attachment::Prompt(field) | Attachment::Answer(field) => Some(field.text.clone()),
+            _ => None,
+        })
     }
 
     pub fn is_raw(&self) -> bool {

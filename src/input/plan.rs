@@ -35,6 +35,10 @@ pub struct Abilities {
     /// The most characters of earlier turns that it reads. It may be 0.
     pub history_chars: usize,
     pub reads_evidence: bool,
+    /// Whether a text is never too long for it, so that none need be split.
+    pub takes_any_length: bool,
+    /// Whether it cuts an input into passages itself.
+    pub takes_whole_input: bool,
 }
 
 /// The content of one judgement, and where it came from.
@@ -130,6 +134,18 @@ impl Plan {
             return Self::new(input, Scope::Last, abilities);
         }
         planner.plan
+    }
+
+    /// One passage that has all of an input.
+    pub fn whole(input: &Arc<Input>) -> Self {
+        let passage = Passage {
+            content: Content::Whole(input.clone()),
+            prompt_places: Vec::new(),
+            response_place: None,
+            allows_windows: false,
+            fingerprint: None,
+        };
+        Self { passages: vec![passage], ..Self::default() }
     }
 
     /// The size of the evidence, counted once for each passage.
@@ -316,7 +332,7 @@ impl Planner<'_> {
 
     /// The text itself, or overlapping parts of a very long one that may be split.
     fn parts(&self, text: &Arc<str>) -> Vec<Arc<str>> {
-        if !self.splits_messages || text.len() <= MAX_PASSAGE_BYTES {
+        if !self.splits_messages || self.abilities.takes_any_length || text.len() <= MAX_PASSAGE_BYTES {
             return vec![text.clone()];
         }
 

@@ -28,6 +28,7 @@ metrics! {
     describe_histogram REQUEST_DURATION "request_duration_seconds" "Time from a request's headers to its reply.";
     describe_histogram QUEUE_DURATION "queue_duration_seconds" "Time that a text waited for its first pass.";
     describe_histogram FORWARD_DURATION "forward_duration_seconds" "Time of a forward pass.";
+    describe_histogram PIPELINE_STEP_DURATION "pipeline_step_duration_seconds" "Time that a step of a pipeline took.";
     describe_histogram BATCH_TOKENS "batch_tokens" "Tokens in a forward pass.";
     describe_histogram SCORE "score" "Scores, by category.";
     describe_counter REQUESTS "requests_total" "HTTP requests, but for the probes and metrics. Status 499: the caller left.";
@@ -37,6 +38,7 @@ metrics! {
     describe_counter CACHED_TOKENS "cache_hit_tokens_total" "Distinct tokens of requests that came from the KV cache.";
     describe_counter VIOLATIONS "violations_total" "Violations, by category.";
     describe_counter CASCADE_DECISIONS "cascade_decisions_total" "Verdicts of cascades, by who decided: first, second, or first_kept after an error.";
+    describe_counter PIPELINE_STEPS "pipeline_steps_total" "Steps of pipelines, by outcome: passed, flagged, redacted, blocked, skipped or failed.";
     describe_counter SCREEN_DECISIONS "screen_decisions_total" "Texts that a screen looked at, by outcome: cleared or passed_on.";
     describe_counter SCREEN_FLAGS "screen_flags_total" "Texts that a screen passed on, and that the model then flagged.";
     describe_counter SCREEN_AUDITS "screen_audits_total" "Cleared texts that were judged in full all the same, by outcome: agreed or missed.";
@@ -59,6 +61,8 @@ impl Metrics {
     pub fn install() -> Result<Self> {
         let seconds =
             [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 180.0, 600.0];
+        // A detector takes microseconds.
+        let step_seconds = [&[0.000_05, 0.000_25], &seconds[..]].concat();
         let tokens: Vec<f64> = (4..=15).map(|power| f64::from(1 << power)).collect();
         let scores = [0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99];
 
@@ -66,6 +70,7 @@ impl Metrics {
             .set_buckets(&seconds)?
             .set_buckets_for_metric(Matcher::Full(names::BATCH_TOKENS.to_owned()), &tokens)?
             .set_buckets_for_metric(Matcher::Full(names::SCORE.to_owned()), &scores)?
+            .set_buckets_for_metric(Matcher::Full(names::PIPELINE_STEP_DURATION.to_owned()), &step_seconds)?
             .install_recorder()?;
         describe();
         Ok(Self(handle))

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::App;
+use super::body::MAX_BYTES;
 use super::wire::ErrorResponse;
 use crate::error::{Error, Result};
 use crate::guard::{ChosenPolicy, Descriptor, GuardInfo};
@@ -71,7 +72,10 @@ pub struct ModelEntry {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[serde(rename = "cascade")]
     parts: Option<Vec<String>>,
-    /// `decoder`, `encoder`, `token-classifier`, `fact-checker`, `perplexity` or `embedding`.
+    /// For a pipeline, the guards of its steps.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    steps: Vec<String>,
+    /// `decoder`, `encoder`, `token-classifier`, `fact-checker`, `perplexity`, `embedding`, `pipeline` or a detector's kind.
     kind: &'static str,
     /// The most characters of prompt plus response.
     max_prompt_chars: usize,
@@ -106,9 +110,10 @@ impl ModelEntry {
             owned_by: "shieldserve",
             alias_of: None,
             parts: (!guard.parts.is_empty()).then(|| guard.parts.iter().map(ToString::to_string).collect()),
+            steps: guard.steps.iter().map(ToString::to_string).collect(),
             kind: guard.kind,
-            max_prompt_chars: guard.max_chars,
-            max_model_len: guard.max_tokens,
+            max_prompt_chars: if guard.model.is_some() { guard.max_chars } else { MAX_BYTES },
+            max_model_len: if guard.model.is_some() { guard.max_tokens } else { MAX_BYTES },
             window_stride: guard.window_stride,
             labels: guard.labels.clone(),
             dimensions: guard.dimensions,
@@ -129,7 +134,7 @@ pub struct ModelList {
     data: Vec<ModelEntry>,
 }
 
-/// The models, cascades and aliases that are served
+/// The guards and aliases that are served
 #[utoipa::path(get, path = "/v1/models", responses(
     (status = 200, description = "OpenAI's list, plus limits", body = ModelList),
     (status = "default", description = "An error", body = ErrorResponse),

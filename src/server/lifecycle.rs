@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 
 use super::idle::Timeouts;
 use super::reload::Reloader;
 use super::{App, connections, routes};
 use crate::config::{Config, Keys, ServerOptions, Settings};
-use crate::guard::{self, Guard};
+use crate::guard;
 use crate::monitor::traces::Traces;
 use crate::monitor::{Metrics, names};
 use crate::options::{EngineOptions, ModelSpec};
@@ -59,7 +60,7 @@ pub async fn serve(
 
     let bytes = path.as_deref().map(Config::read).transpose()?.unwrap_or_default();
     let config = Config::parse(&bytes, &path.clone().unwrap_or_default(), &models, Keys::Required)?;
-    let reloader = path.map(|path| Reloader::new(path, config.models.clone(), bytes));
+    let reloader = path.map(|path| Reloader::new(path, &models, &config.models, bytes));
     let engine = engine.or(config.engine);
     let server = server.or(config.server);
 
@@ -71,7 +72,10 @@ pub async fn serve(
         tokio::spawn(connections::serve(listener, routes::router(app.clone()), timeouts(&app, &server), stopped));
 
     let drain_delay = server.drain_delay_ms.map_or(DEFAULT_DRAIN_DELAY, Duration::from_millis);
-    let loading = guard::load(config.models, engine, app.service.settings().policies.clone());
+    let loading = async {
+        let loaded = guard::load(config.models, engine, app.service.settings().policies.clone()).await?;
+        Ok(app.service.start(loaded).await?)
+    };
     let ended = supervise(&app, loading, reloader, &mut signals, drain_delay).await;
 
     app.start_draining();
@@ -144,8 +148,8 @@ async fn flush(app: Arc<App>) -> Result<()> {
 /// Loads the models and tends the server. It returns when no further request should be admitted.
 async fn supervise(
     app: &App,
-    loading: impl Future<Output = Result<Vec<Arc<dyn Guard>>>>,
-    mut reloader: Option<Reloader>,
+    loading: impl Future<Output = Result<()>>,
+    reloader: Option<Reloader>,
     signals: &mut Signals,
     drain_delay: Duration,
 ) -> Result<()> {
@@ -156,10 +160,20 @@ async fn supervise(
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
+    // A reload may take long, as when it embeds new examples, and signals must not wait for it.
+    let hangups = Notify::new();
+    let mut reloading = std::pin::pin!(async {
+        match reloader {
+            Some(reloader) => reloader.watch(&app.service, &hangups, TICK).await,
+            None => std::future::pending().await,
+        }
+    });
+
     loop {
         tokio::select! {
-            guards = &mut loading, if !is_loaded => {
-                app.service.start(guards?)?;
+            () = &mut reloading => unreachable!("the file is watched for ever"),
+            loaded = &mut loading, if !is_loaded => {
+                loaded?;
                 app.service.review();
                 is_loaded = true;
                 tracing::info!(seconds = started.elapsed().as_millis() as f64 / 1000.0, "ready");
@@ -175,9 +189,7 @@ async fn supervise(
             }
             () = &mut drained => return Ok(()),
             _ = signals.hangup.recv() => {
-                if let Some(reloader) = &mut reloader {
-                    reloader.insist();
-                }
+                hangups.notify_one();
                 if let Some(audit) = &app.service.audit {
                     audit.reopen().await;
                 }
@@ -188,9 +200,6 @@ async fn supervise(
                     bail!("every device has failed");
                 }
                 app.metrics.upkeep();
-                if let Some(reloader) = &mut reloader {
-                    reloader.look(&app.service).await;
-                }
             }
         }
     }

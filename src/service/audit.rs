@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::error::Code;
 use crate::input::{Content, Passage};
 use crate::monitor::names;
-use crate::verdict::Verdict;
+use crate::verdict::{StepResult, Verdict};
 
 const MAX_WAITING_LINES: usize = 1024;
 
@@ -48,6 +48,9 @@ pub struct Entry<'a> {
     pub evidence: Option<&'a str>,
     pub fate: Fate<'a>,
     pub not_judged: &'a [String],
+    /// If not, the line has no text, whatever the options say.
+    pub is_clear_of_findings: bool,
+    pub failed_steps: Option<&'a Value>,
 }
 
 pub struct Audit {
@@ -91,7 +94,7 @@ impl Audit {
 
     /// Waits if the disk has fallen far behind, rather than lose the line.
     pub async fn record(&self, entry: Entry<'_>) {
-        let line = entry.to_json(self.with_text);
+        let line = entry.to_json(self.with_text && entry.is_clear_of_findings);
 
         // The thread ends only when this sender is dropped.
         let _ = self.writer.send(Message::Line(line)).await;
@@ -119,6 +122,10 @@ impl Entry<'_> {
         }
         if !self.not_judged.is_empty() {
             line["not_judged"] = self.not_judged.into();
+        }
+
+        if let Some(steps) = self.failed_steps {
+            line["steps"] = steps.clone();
         }
 
         match self.fate {
@@ -162,6 +169,13 @@ fn add_verdict(line: &mut Value, verdict: &Verdict) {
     if let Some(error) = &verdict.second_error {
         line["second_error"] = error.code().into();
     }
+    if let Some(decision) = &verdict.decision {
+        line["action"] = json!(decision.action);
+        line["steps"] = StepResult::to_log(&decision.steps);
+    }
+    if let Some(findings) = &verdict.findings {
+        line["findings"] = findings.len().into();
+    }
 
     if verdict.scores().is_empty() {
         line["labels"] = verdict.labels.iter().map(|label| (&*label.name, label.probability)).collect();
@@ -194,5 +208,6 @@ fn add_content(line: &mut Value, content: &Content, with_text: bool) {
         }
         Content::RawText(text) | Content::RawMessage(text) => add("text", text),
         Content::RawIds(ids) => add("text", &json!(ids).to_string()),
+        Content::Whole(input) => add_content(line, &input.as_one_content(), with_text),
     }
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::outcomes::Outcome;
-use super::passages::{self, Planned, nothing_to_judge};
 use super::tenants::Tenant;
 use super::{Ledger, State};
 use crate::config::Settings;
 use crate::error::{Code, Error, Result, at_most};
+use crate::guard::detectors::Kind;
+use crate::guard::passages::{self, Planned, nothing_to_judge};
 use crate::guard::{Call, ChosenPolicy, Embeddable, Embeddings, Guard, Options, Registry, Target, Wants};
 use crate::input::Input;
 use crate::policy::{INLINE_POLICY, Policy};
@@ -18,8 +19,6 @@ use crate::verdict::Verdict;
 pub const MAX_ITEMS: usize = 256;
 /// The most inputs to embed in one call, which is OpenAI's limit.
 const MAX_EMBEDDINGS: usize = 2048;
-/// The most bytes of evidence in one call. Evidence is read again with each claim, and counts each time.
-const MAX_EVIDENCE_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub enum PolicySource {
@@ -103,6 +102,18 @@ impl Caller {
     /// What an alias, an id or a guard's built-in name stands for.
     pub fn resolve<'a>(&'a self, name: Option<&'a str>) -> Result<Target<'a>> {
         self.registry()?.resolve(name, |policy| self.may_use(policy))
+    }
+
+    /// For a route whose clients name no guard: the route's own alias, else the first detector of a kind, or the default.
+    pub fn resolve_for_route<'a>(&'a self, alias: &'a str, kind: Option<Kind>) -> Result<Target<'a>> {
+        let registry = self.registry()?;
+        let Some(kind) = kind.filter(|_| registry.alias(alias).is_none()) else {
+            return self.resolve(registry.alias(alias).map(|_| alias));
+        };
+
+        let advice = || format!("this route needs a {} detector, or the alias \"{alias}\"; add one", kind.name());
+        let guard = registry.first_of(kind).ok_or_else(|| Code::ModelNotFound.error(advice()))?;
+        Ok(Target::of(alias, guard))
     }
 
     pub fn may_use(&self, policy: &str) -> bool {
@@ -220,7 +231,10 @@ impl Caller {
 
         let guard = self.registry()?.guard(guard.as_deref())?.clone();
         options.policy = self.policy(policy)?;
-        Ok(Planned::new(guard, &input, options))
+        for id in &guard.info().policies {
+            self.named_policy(id, true)?;
+        }
+        Ok(Planned::new(guard, &Arc::new(input), options))
     }
 
     fn plan_something(&self, submission: Submission) -> Result<Planned> {
@@ -234,8 +248,6 @@ impl Caller {
         }
 
         let planned: Vec<&Planned> = requests.iter().flatten().collect();
-        let evidence_bytes = planned.iter().map(|planned| planned.plan.evidence_bytes()).sum();
-        at_most(MAX_EVIDENCE_BYTES, evidence_bytes, "bytes of evidence for all its claims")?;
 
         // These stand if the call fails as a whole, or if someone gives up waiting for it.
         let pending = |request: &Result<Planned>| match request {
@@ -245,7 +257,8 @@ impl Caller {
         self.ledger.set_outcomes(requests.iter().map(pending).collect());
 
         self.tenant.spend(requests.len())?;
-        let mut judged = passages::judge(&self.tenant.settings.id, &planned, &self.state.memory).await?.into_iter();
+        let call = Call::new(self.tenant.settings.id.clone()).remembering(self.state.memory.clone());
+        let mut judged = passages::judge(&planned, &call).await?.into_iter();
 
         let mut verdicts = Vec::new();
         let mut outcomes = Vec::new();

@@ -7,9 +7,7 @@
 
 pub mod audit;
 mod caller;
-mod memory;
 mod outcomes;
-mod passages;
 mod tenants;
 
 use std::collections::BTreeSet;
@@ -19,18 +17,19 @@ use std::time::Duration;
 use anyhow::ensure;
 use audit::Audit;
 pub use caller::{Caller, MAX_ITEMS, PolicySource, Submission};
-use memory::Memory;
 pub use outcomes::{Ending, Ledger};
 use parking_lot::RwLock;
 use tenants::{Tenant, Tenants};
 
 use crate::config::Settings;
 use crate::error::{Error, Result};
-use crate::guard::{Guard, Registry};
+use crate::guard::{Guard, Memory, Registry};
 use crate::policy::Policy;
 
 pub struct Service {
     state: RwLock<Arc<State>>,
+    /// Held while a new state is made, so that a start and a reload do not undo each other.
+    changing: tokio::sync::Mutex<()>,
     pub audit: Option<Audit>,
 }
 
@@ -38,20 +37,19 @@ pub struct Service {
 struct State {
     settings: Arc<Settings>,
     tenants: Tenants,
-    /// The guards that run models. There is none until they have loaded.
-    loaded: Vec<Arc<dyn Guard>>,
+    /// The guards that run models, once they have loaded.
+    loaded: Option<Vec<Arc<dyn Guard>>>,
     registry: Option<Registry>,
     /// The verdicts that were reached under these settings.
-    memory: Memory,
+    memory: Arc<Memory>,
 }
 
 impl State {
-    fn new(settings: Arc<Settings>, tenants: Tenants, loaded: Vec<Arc<dyn Guard>>) -> Result<Self> {
-        let mut registry = None;
-        if !loaded.is_empty() {
-            registry = Some(Registry::new(&loaded, &settings.definitions, &settings.aliases)?);
-        }
-        Ok(Self { settings, tenants, loaded, registry, memory: Memory::default() })
+    fn new(settings: Arc<Settings>, tenants: Tenants, loaded: Option<Vec<Arc<dyn Guard>>>) -> Result<Self> {
+        let Settings { definitions, aliases, default_guard, .. } = &*settings;
+        let registry =
+            loaded.as_ref().map(|loaded| Registry::new(loaded, definitions, aliases, default_guard.as_deref()));
+        Ok(Self { registry: registry.transpose()?, settings, tenants, loaded, memory: Arc::default() })
     }
 
     fn registry(&self) -> Result<&Registry> {
@@ -70,8 +68,8 @@ impl Service {
     /// It answers "still loading" until it is started.
     pub fn new(settings: Settings, audit: Option<Audit>) -> Self {
         let tenants = Tenants::new(&settings, None);
-        let state = State::new(Arc::new(settings), tenants, Vec::new()).expect("no guard is built yet");
-        Self { state: RwLock::new(Arc::new(state)), audit }
+        let state = State::new(Arc::new(settings), tenants, None).expect("no guard is built yet");
+        Self { state: RwLock::new(Arc::new(state)), changing: Default::default(), audit }
     }
 
     fn state(&self) -> Arc<State> {
@@ -82,17 +80,28 @@ impl Service {
         self.state.read().settings.clone()
     }
 
-    /// Takes the guards once they have loaded. The first is the default.
-    pub fn start(&self, loaded: Vec<Arc<dyn Guard>>) -> Result<()> {
-        let mut state = self.state.write();
-        let tenants = Tenants::new(&state.settings, Some(&state.tenants));
-        *state = Arc::new(State::new(state.settings.clone(), tenants, loaded)?);
+    /// Takes the guards that run models, once they have loaded.
+    pub async fn start(&self, loaded: Vec<Arc<dyn Guard>>) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        self.change(self.settings(), Some(loaded)).await
+    }
+
+    /// The old state serves until every guard of the new one is ready.
+    async fn change(&self, settings: Arc<Settings>, loaded: Option<Vec<Arc<dyn Guard>>>) -> Result<()> {
+        let tenants = Tenants::new(&settings, Some(&self.state().tenants));
+        let state = State::new(settings, tenants, loaded)?;
+        for guard in state.guards() {
+            guard.warm_up().await?;
+        }
+
+        *self.state.write() = Arc::new(state);
         Ok(())
     }
 
     /// Replaces the settings, unless that would open a closed server.
-    pub fn reload(&self, settings: Settings) -> anyhow::Result<()> {
-        let mut state = self.state.write();
+    pub async fn reload(&self, settings: Settings) -> anyhow::Result<()> {
+        let _changing = self.changing.lock().await;
+        let state = self.state();
         let old = &state.settings;
         ensure!(
             !settings.tenants.is_empty() || old.tenants.is_empty(),
@@ -103,9 +112,7 @@ impl Service {
             "it now has an anonymous_tenant, which would admit requests without a key; that takes a restart"
         );
 
-        let tenants = Tenants::new(&settings, Some(&state.tenants));
-        *state = Arc::new(State::new(Arc::new(settings), tenants, state.loaded.clone())?);
-        Ok(())
+        Ok(self.change(Arc::new(settings), state.loaded.clone()).await?)
     }
 
     /// Warns of settings that do not fit the guards, which only shows once those have loaded.
@@ -127,7 +134,8 @@ impl Service {
 
     pub fn has_lost_every_device(&self) -> bool {
         let state = self.state();
-        !state.loaded.is_empty() && !state.loaded.iter().any(|guard| guard.is_alive())
+        let loaded = state.loaded.as_deref().unwrap_or_default();
+        !loaded.is_empty() && !loaded.iter().any(|guard| guard.is_alive())
     }
 
     /// Brings the guards' metrics up to date, for a scrape.

@@ -9,13 +9,13 @@ use tokio::time::Instant;
 
 use super::Service;
 use super::audit::{Entry, Fate};
-use super::passages::Planned;
 use crate::error::{Code, Result};
+use crate::guard::passages::Planned;
 use crate::guard::{Descriptor, Guard, Options, Registry};
 use crate::input::Passage;
 use crate::monitor::names;
 use crate::policy::INLINE_POLICY;
-use crate::verdict::{OVERALL, Verdict};
+use crate::verdict::{OVERALL, Part, Verdict};
 
 /// The label for a model or a tenant that is not known.
 const UNKNOWN: &str = "none";
@@ -55,8 +55,8 @@ pub struct Ending {
 }
 
 enum Status {
-    /// With the descriptor of the guard whose verdict it is.
-    Judged(Box<Verdict>, Option<Arc<Descriptor>>),
+    /// With the descriptor of the guard behind each of its parts.
+    Judged(Box<Verdict>, Vec<Option<Arc<Descriptor>>>),
     Failed(Code),
     /// The request held nothing that a guard can read.
     Empty,
@@ -75,6 +75,10 @@ pub struct Outcome {
     texts: usize,
     /// What the request left out. Only the first outcome of a request has it.
     not_judged: Vec<String>,
+    /// Whether its request is known to hold no finding, so that the audit log may have its text.
+    is_clear_of_findings: bool,
+    /// What the steps of a pipeline that failed had done.
+    failed_steps: Option<Arc<serde_json::Value>>,
 }
 
 impl Outcome {
@@ -84,7 +88,16 @@ impl Outcome {
     }
 
     fn bare(status: Status) -> Self {
-        Self { status, guard: None, options: None, passage: None, texts: 1, not_judged: Vec::new() }
+        Self {
+            status,
+            guard: None,
+            options: None,
+            passage: None,
+            texts: 1,
+            not_judged: Vec::new(),
+            is_clear_of_findings: true,
+            failed_steps: None,
+        }
     }
 
     pub fn to_embed(guard: &Arc<dyn Guard>, texts: usize) -> Self {
@@ -105,6 +118,7 @@ impl Outcome {
             guard: Some(request.guard.clone()),
             options: Some(request.options.clone()),
             passage: passage.cloned(),
+            is_clear_of_findings: !request.guard.info().has_findings,
             ..Self::bare(status)
         }
     }
@@ -116,16 +130,24 @@ impl Outcome {
         not_judged: Vec<String>,
         registry: &Registry,
     ) -> Vec<Self> {
+        let looks_for_spans = request.guard.info().has_findings;
+        let is_clear_of_findings = results.iter().all(|result| match result {
+            Ok(verdict) => verdict.findings.iter().all(Vec::is_empty) && (verdict.is_safe() || !looks_for_spans),
+            Err(_) => !looks_for_spans,
+        });
+
         let mut outcomes = Vec::new();
         for (passage, result) in request.plan.passages.iter().zip(results) {
-            let status = match result {
+            let (status, failed_steps) = match result {
                 Ok(verdict) => {
-                    let source = registry.guard(Some(verdict.source())).ok();
-                    Status::Judged(Box::new(verdict), source.map(|guard| guard.info().descriptor.clone()))
+                    let source = |part: &Part| registry.guard(Some(part.verdict.source())).ok();
+                    let descriptor = |part: &Part| Some(source(part)?.info().descriptor.clone());
+                    let descriptors = verdict.parts().iter().map(descriptor).collect();
+                    (Status::Judged(Box::new(verdict), descriptors), None)
                 }
-                Err(error) => Status::Failed(error.code),
+                Err(error) => (Status::Failed(error.code), error.steps),
             };
-            outcomes.push(Self::new(request, Some(passage), status));
+            outcomes.push(Self { is_clear_of_findings, failed_steps, ..Self::new(request, Some(passage), status) });
         }
 
         if outcomes.is_empty() {
@@ -164,8 +186,10 @@ impl Outcome {
         let labels = [("model", self.model().to_owned()), ("tenant", tenant.to_owned()), ("outcome", name.to_owned())];
         counter!(names::JUDGEMENTS, &labels).increment(self.texts as u64);
 
-        if let Status::Judged(verdict, descriptor) = &self.status {
-            count_categories(verdict, descriptor.as_deref());
+        if let Status::Judged(verdict, descriptors) = &self.status {
+            for (part, descriptor) in verdict.parts().iter().zip(descriptors) {
+                count_categories(part.verdict, descriptor.as_deref());
+            }
         }
     }
 
@@ -181,6 +205,8 @@ impl Outcome {
             evidence: self.options.as_ref().and_then(|options| options.evidence.as_deref()),
             fate: self.fate(ending),
             not_judged: &self.not_judged,
+            is_clear_of_findings: self.is_clear_of_findings,
+            failed_steps: self.failed_steps.as_deref(),
         }
     }
 }
@@ -194,10 +220,12 @@ fn count_categories(verdict: &Verdict, descriptor: Option<&Descriptor>) {
         [("model", verdict.source().to_owned()), ("category", category.to_owned())]
     };
 
-    for score in verdict.scores() {
+    // A guard that looks for spans has many categories, and nothing to say of most.
+    let has_spans = verdict.findings.is_some();
+    for score in verdict.scores().iter().filter(|score| !has_spans || score.probability() > 0.0) {
         histogram!(names::SCORE, &labels(score.name())).record(score.probability());
     }
-    for (name, violated) in verdict.categories() {
+    for (name, violated) in verdict.categories().filter(|(_, violated)| !has_spans || *violated) {
         counter!(names::VIOLATIONS, &labels(name)).increment(violated.into());
     }
 }

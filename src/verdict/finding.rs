@@ -30,6 +30,17 @@ impl Finding {
         findings
     }
 
+    /// What findings are ordered by: the text or the messages, then the response, and within each the start.
+    pub fn position(&self) -> impl Ord + use<> {
+        let path = self.place.as_ref().map(|place| place.path.clone());
+        let message = self.place.as_ref().and_then(|place| place.message);
+        let is_late = self.span.in_response && message.is_none() || path.as_deref() == Some("response");
+
+        // The shorter path comes first, so that `tools[9]` is before `tools[10]`.
+        let path = path.map(|path| (path.len(), path));
+        (is_late, message.unwrap_or(usize::MAX), path, self.span.characters.start, Reverse(self.span.characters.end))
+    }
+
     /// The finding as the caller's request has it. One that runs across several messages becomes one for each.
     pub fn placed_in(&self, passage: &Passage) -> impl Iterator<Item = Self> {
         let Span { in_response, characters } = self.span.clone();

@@ -31,6 +31,7 @@ impl Verdict {
             scores,
             listed,
             second_error: all().find_map(|verdict| verdict.second_error.clone()),
+            has_more_findings: all().any(|verdict| verdict.has_more_findings),
             is_screened: all().any(|verdict| verdict.is_screened),
             prompt_tokens: all().map(|verdict| verdict.prompt_tokens).sum(),
             computed_tokens: all().map(|verdict| verdict.computed_tokens).sum(),

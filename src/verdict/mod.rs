@@ -1,8 +1,10 @@
 //! What a guard made of a request.
 //!
 //! A [`Verdict`] has a [`Score`] for each category. A guard that gives one probability for all its categories has one
-//! score, and a [`Listed`] entry for each category. Verdicts on the passages of a request are merged into one.
+//! score, and a [`Listed`] entry for each category. Verdicts on the passages of a request are merged into one. A
+//! pipeline's verdict has one score too, and a [`Decision`] with the verdicts of its steps.
 
+mod decision;
 mod finding;
 mod merge;
 
@@ -10,6 +12,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use decision::{Action, StepOutcome};
+pub(crate) use decision::{Decision, Edit, Part, StepResult};
 pub(crate) use finding::Finding;
 
 use crate::error::Error;
@@ -106,6 +110,10 @@ pub struct Verdict {
     pub(crate) labels: Vec<LabelScore>,
     /// In order of position. It is `None` from a guard that does not look for spans.
     pub(crate) findings: Option<Vec<Finding>>,
+    /// Whether a text had more findings than are reported.
+    pub(crate) has_more_findings: bool,
+    /// Only a pipeline's verdict has one.
+    pub(crate) decision: Option<Box<Decision>>,
     /// The figures from which a guard made its scores, by name.
     pub(crate) measurements: Vec<(&'static str, serde_json::Value)>,
     /// What a model that lists categories wrote, if that was wanted.
@@ -141,6 +149,8 @@ impl Verdict {
             listed: Vec::new(),
             labels: Vec::new(),
             findings: None,
+            has_more_findings: false,
+            decision: None,
             measurements: Vec::new(),
             answer: None,
             guard,
@@ -228,6 +238,8 @@ impl Verdict {
         let texts = self.policy.len() + self.answer.as_ref().map_or(0, String::len);
         let findings = size_of_val(self.findings.as_deref().unwrap_or_default());
         let unread = size_of_val(&self.unread.unknown[..]) + size_of_val(&self.unread.unknown_in_evidence[..]);
-        size_of::<Self>() + results + texts + findings + size_of_val(&self.measurements[..]) + unread
+        let steps = self.decision.iter().flat_map(|decision| &decision.steps);
+        let of_steps: usize = steps.filter_map(|step| step.verdict.as_ref()).map(Self::size_in_bytes).sum();
+        size_of::<Self>() + of_steps + results + texts + findings + size_of_val(&self.measurements[..]) + unread
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 /// Every top-level module, from the bottom up.
-const LAYERS: [&str; 20] = [
+const LAYERS: [&str; 21] = [
     "math",
     "text",
     "error",
@@ -11,6 +11,7 @@ const LAYERS: [&str; 20] = [
     "monitor",
     "batch",
     "input",
+    "scan",
     "policy",
     "verdict",
     "checkpoint",
@@ -91,5 +92,8 @@ fn only_its_own_file_and_the_configuration_know_a_cascade() {
         }
     }
     knowing.sort();
-    assert_eq!(knowing, ["config/file.rs", "config/guards.rs", "guard/cascade.rs"].map(PathBuf::from));
+    assert_eq!(
+        knowing,
+        ["config/definitions.rs", "config/file.rs", "config/guards.rs", "guard/cascade.rs"].map(PathBuf::from)
+    );
 }

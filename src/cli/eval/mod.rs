@@ -14,15 +14,16 @@ mod tuned;
 
 use std::fs::File;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use evaluation::Evaluation;
 use tally::Tally;
 
 use super::ERROR;
 use super::client::{self, Client, Failure};
 use super::input::{self, Item, Place, Rows};
+use super::output::{cannot_write, check_is_not};
 use crate::server::wire::ClassifyResponse;
 
 #[derive(clap::Args)]
@@ -48,7 +49,8 @@ pub async fn run(mut arguments: Arguments) -> Result<u8> {
 
     let rows = arguments.file.open(&arguments.input)?;
     if let Some(path) = &arguments.report {
-        check_report_path(path, &arguments.input)?;
+        check_is_not("--report", path, &arguments.input, "the input")?;
+        File::options().create(true).append(true).open(path).with_context(|| cannot_write(path))?;
     }
 
     let client = Client::new(arguments.client).await?;
@@ -67,22 +69,6 @@ pub async fn run(mut arguments: Arguments) -> Result<u8> {
     Ok(if evaluation.bad_rows > 0 { ERROR } else { 0 })
 }
 
-/// A run may take hours, so a report that cannot be written is refused before it.
-fn check_report_path(report: &Path, input: &Path) -> Result<()> {
-    if let Ok(report) = report.canonicalize()
-        && let Ok(input) = input.canonicalize()
-    {
-        ensure!(report != input, "--report would overwrite the input");
-    }
-
-    File::options().create(true).append(true).open(report).with_context(|| cannot_write(report))?;
-    Ok(())
-}
-
-fn cannot_write(path: &Path) -> String {
-    format!("cannot write {}", path.display())
-}
-
 async fn evaluate(client: &Client, rows: Rows) -> Result<Evaluation> {
     let mut tally = Tally::default();
     let add_row = |place: Place, item: Item, result: Result<ClassifyResponse, Failure>| {
@@ -99,9 +85,11 @@ async fn evaluate(client: &Client, rows: Rows) -> Result<Evaluation> {
     rows.judge(client, add_row).await?;
     tally.check_labels()?;
 
-    let has_one_score = tally.has_one_score;
+    let Tally { has_one_score, is_pipeline, .. } = tally;
     let mut evaluation = Evaluation::from(tally);
-    evaluation.policy_toml = if has_one_score {
+    evaluation.policy_toml = if is_pipeline {
+        "# A pipeline has no threshold of its own. Evaluate the guard of each step to tune that step.\n".to_owned()
+    } else if has_one_score {
         tuned::with_one_threshold(&evaluation.categories[0])
     } else {
         let policy = client.policy(&evaluation.policy_id).await?;

@@ -19,6 +19,7 @@ pub struct Tally {
     pub policy_id: String,
     /// Whether one score stands for all of the policy's categories.
     pub has_one_score: bool,
+    pub is_pipeline: bool,
     pub rows: usize,
     pub bad_rows: usize,
     /// The rows that are labelled 0 for every category.
@@ -52,6 +53,7 @@ impl Tally {
     pub fn add(&mut self, row: usize, item: &Item, reply: &ClassifyResponse) -> Result<(), String> {
         let results = measured_results(reply);
         self.has_one_score = reply.decided_by.is_some() || reply.score.is_some();
+        self.is_pipeline = reply.action.is_some() && reply.decided_by.is_none();
 
         if self.categories.is_empty() {
             self.model_id = reply.model_id.clone();

@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
-use crate::text::{fold, list, preview};
+use crate::text::{fold, is_same_name, list, preview};
 
-/// A row's values, by folded name.
+/// A row's values, by their names as the file has them.
 pub type Fields = Vec<(String, Value)>;
 
 /// A row that has something to judge.
@@ -12,13 +12,27 @@ pub type Fields = Vec<(String, Value)>;
 pub struct Item {
     pub text: String,
     pub response: Option<String>,
+    /// The row as it was written, in the formats that have one on each line.
+    pub source: String,
     fields: Fields,
+    positions: Positions,
 }
 
 impl Item {
     pub fn field(&self, name: &str) -> Option<&Value> {
-        let name = fold(name);
-        self.fields.iter().find(|(key, _)| *key == name).map(|(_, value)| value)
+        self.fields.iter().find(|(key, _)| is_same_name(key, name)).map(|(_, value)| value)
+    }
+
+    pub fn fields(&self) -> &Fields {
+        &self.fields
+    }
+
+    /// The index of each field that is judged, with its name in a request and its text.
+    pub fn judged_fields(&self) -> impl Iterator<Item = (usize, &'static str, &str)> {
+        let text = self.positions.text.filter(|&index| self.fields[index].1.is_string());
+        let text = text.map(|index| (index, "text", &*self.text));
+        let response = self.positions.response.zip(self.response.as_deref());
+        text.into_iter().chain(response.map(|(index, response)| (index, "response", response)))
     }
 
     /// The response if there is one, and else the user's text.
@@ -38,6 +52,7 @@ pub struct Columns {
 }
 
 /// Where the two texts are among a row's values. At least one of them is there.
+#[derive(Default)]
 pub struct Positions {
     text: Option<usize>,
     response: Option<usize>,
@@ -89,8 +104,8 @@ impl Columns {
         Ok(Positions { text, response })
     }
 
-    pub fn item(&self, fields: Fields) -> Result<Item, String> {
-        let names: Vec<String> = fields.iter().map(|(name, _)| name.clone()).collect();
+    pub fn item(&self, fields: Fields, source: String) -> Result<Item, String> {
+        let names: Vec<String> = fields.iter().map(|(name, _)| fold(name)).collect();
         let positions = self.locate(&names)?;
 
         let text = string_at(&fields, positions.text)?;
@@ -100,7 +115,7 @@ impl Columns {
         if text.is_none() && response.is_none() {
             return Err("it has no text to judge".to_owned());
         }
-        Ok(Item { text: text.unwrap_or_default(), response, fields })
+        Ok(Item { text: text.unwrap_or_default(), response, source, fields, positions })
     }
 }
 

@@ -65,6 +65,16 @@ struct Record {
     /// The line on which it starts, counted from 1.
     line: usize,
     fields: Result<Fields, String>,
+    /// As it was written, in the formats that have one on each line.
+    source: String,
+}
+
+/// How a file is written, for a copy of it.
+#[derive(Clone)]
+pub enum Layout {
+    Lines,
+    JsonLines,
+    Table { names: Vec<String>, delimiter: u8 },
 }
 
 type Records = Box<dyn Iterator<Item = Result<Record>> + Send>;
@@ -89,8 +99,8 @@ impl Options {
 
         let bytes_read = ProgressBar::hidden();
         let source = BufReader::with_capacity(READ_BUFFER_BYTES, bytes_read.wrap_read(source));
-        let records = self.records(path, Box::new(source)).with_context(cannot_read)?;
-        Ok(Rows { records, columns: self.columns.clone(), bytes_read, progress })
+        let (records, layout) = self.records(path, Box::new(source)).with_context(cannot_read)?;
+        Ok(Rows { records, layout, columns: self.columns.clone(), bytes_read, progress })
     }
 
     /// All of standard input as one text, less the line break that ends it.
@@ -106,7 +116,7 @@ impl Options {
         decoder.decode(text).map_err(|why| anyhow!("standard input: {why}"))
     }
 
-    fn records(&self, path: &Path, source: Stream) -> Result<Records> {
+    fn records(&self, path: &Path, source: Stream) -> Result<(Records, Layout)> {
         let (source, decoder) = bytes::open(source, self.encoding)?;
         let mut source = Newlines::wrap(source);
 
@@ -115,8 +125,8 @@ impl Options {
         let source = bytes::put_back(start.into_bytes(), source);
 
         match format {
-            Format::Lines => Ok(lines::plain_records(source, decoder, &self.columns)),
-            Format::Jsonl => Ok(lines::json_records(source, decoder)),
+            Format::Lines => Ok((lines::plain_records(source, decoder, &self.columns), Layout::Lines)),
+            Format::Jsonl => Ok((lines::json_records(source, decoder), Layout::JsonLines)),
             Format::Csv => table::records(source, decoder, &self.columns, self.delimiter),
             Format::Tsv => table::records(source, decoder, &self.columns, self.delimiter.or(Some(b'\t'))),
         }

@@ -6,7 +6,7 @@ use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
 use super::columns::{Columns, Item};
-use super::{Record, Records};
+use super::{Layout, Record, Records};
 use crate::cli::client::{Client, Failure};
 use crate::server::wire::ClassifyResponse;
 use crate::text::preview;
@@ -33,6 +33,7 @@ impl std::fmt::Display for Place {
 
 pub struct Rows {
     pub(super) records: Records,
+    pub layout: Layout,
     pub(super) columns: Columns,
     /// A hidden bar that only counts. Reading runs ahead of judging, so `progress` follows it with a delay.
     pub(super) bytes_read: ProgressBar,
@@ -71,7 +72,7 @@ impl Rows {
         work: impl AsyncFn(&Item) -> Result<T, Failure>,
         mut each: impl FnMut(Place, Item, Result<T, Failure>) -> Result<()>,
     ) -> Result<()> {
-        let Self { records, columns, bytes_read, progress } = self;
+        let Self { records, columns, bytes_read, progress, .. } = self;
 
         let (sender, mut receiver) = mpsc::channel(concurrency);
         let reader = tokio::task::spawn_blocking(move || read_rows(records, &columns, &bytes_read, &sender));
@@ -101,8 +102,8 @@ impl Rows {
 
 fn read_rows(records: Records, columns: &Columns, bytes_read: &ProgressBar, sender: &mpsc::Sender<Row>) -> Result<()> {
     for (record, row) in records.zip(1..) {
-        let Record { line, fields } = record.with_context(|| format!("cannot read row {row}"))?;
-        let item = fields.and_then(|fields| columns.item(fields));
+        let Record { line, fields, source } = record.with_context(|| format!("cannot read row {row}"))?;
+        let item = fields.and_then(|fields| columns.item(fields, source));
 
         let sent = sender.blocking_send(Row { place: Place { row, line }, item, bytes_read: bytes_read.position() });
         if sent.is_err() {

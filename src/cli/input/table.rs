@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 use super::bytes::{Decoder, Stream};
 use super::columns::{Columns, Fields};
 use super::quotes::{MarkStrayQuotes, STRAY_QUOTE_MARK};
-use super::{Record, Records, header};
+use super::{Layout, Record, Records, header};
 use crate::text::{fold, preview};
 
 /// A last line that is appended to the file. If it turns up inside a cell, a quote was never closed.
@@ -15,22 +15,32 @@ const END_MARK: &[u8] = b"\0end of input\0";
 
 type Reader = csv::Reader<Box<dyn Read + Send>>;
 
-pub fn records(source: Stream, mut decoder: Decoder, columns: &Columns, delimiter: Option<u8>) -> Result<Records> {
+pub fn records(
+    source: Stream,
+    mut decoder: Decoder,
+    columns: &Columns,
+    delimiter: Option<u8>,
+) -> Result<(Records, Layout)> {
     let (header, source) = header::find(source, columns, delimiter)?;
     let source = MarkStrayQuotes::new(source, header.delimiter).chain(&b"\n"[..]).chain(END_MARK);
     let mut reader: Reader = header::csv_reader(Box::new(source), header.delimiter);
 
     let names = read_names(&mut reader, &mut decoder)?;
-    check_names(&names, columns)?;
+    let folded: Vec<String> = names.iter().map(|name| fold(name)).collect();
+    check_names(&folded, columns)?;
 
-    Ok(Box::new(Table {
+    // A table of one column has no delimiter that a spreadsheet knows.
+    let layout =
+        Layout::Table { names: names.clone(), delimiter: if names.len() > 1 { header.delimiter } else { b',' } };
+    let table = Table {
         reader,
         decoder,
         record: csv::ByteRecord::new(),
-        ends_in_content: names.last().is_some_and(|name| columns.is_content(name)),
+        ends_in_content: folded.last().is_some_and(|name| columns.is_content(name)),
         names,
         lines_above_header: header.lines_above,
-    }))
+    };
+    Ok((Box::new(table), layout))
 }
 
 fn read_names(reader: &mut Reader, decoder: &mut Decoder) -> Result<Vec<String>> {
@@ -40,7 +50,7 @@ fn read_names(reader: &mut Reader, decoder: &mut Decoder) -> Result<Vec<String>>
     let mut names = Vec::new();
     for cell in &record {
         let name = decoder.decode(cell).map_err(|why| anyhow!("the header: {why}"))?;
-        names.push(fold(header::unquote(&name)));
+        names.push(header::unquote(&name).to_owned());
     }
     Ok(names)
 }
@@ -61,7 +71,7 @@ struct Table {
     decoder: Decoder,
     /// The row that was read last.
     record: csv::ByteRecord,
-    /// The folded names of the columns.
+    /// The names of the columns.
     names: Vec<String>,
     /// Whether the last column is the text or the response.
     ends_in_content: bool,
@@ -86,7 +96,7 @@ impl Table {
                 return Ok(None);
             }
             if !bytes.trim_ascii().is_empty() {
-                return Ok(Some(Record { line: self.first_line(), fields: self.fields() }));
+                return Ok(Some(Record { line: self.first_line(), fields: self.fields(), source: String::new() }));
             }
         }
     }

@@ -192,6 +192,17 @@ pub fn possible(spec: &ModelSpec) -> Result<Vec<Descriptor>> {
 }
 
 impl Descriptor {
+    /// For a guard that has no checkpoint, and reads a text as it is.
+    pub fn for_plain_text(categories: Vec<BuiltInCategory>) -> Self {
+        let mut descriptor = Self { categories, ..Self::default() };
+        descriptor.default_to_plain_text();
+        descriptor
+    }
+
+    pub fn is_built_in(&self) -> bool {
+        !self.ids.is_empty()
+    }
+
     fn is_for(&self, model_type: &str) -> bool {
         self.architecture.as_deref() == Some(model_type)
     }

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use crate::batch::Output;
 use crate::network::Summary;
 use crate::options::Label;
-use crate::text::{fold, toml_fault};
+use crate::text::{is_same_name, toml_fault};
 
 /// The categories of OpenAI's moderation API.
 pub const MODERATION_KEYS: [&str; 13] = [
@@ -204,6 +204,10 @@ pub struct BuiltInCategory {
 }
 
 impl BuiltInCategory {
+    pub fn named(name: &str) -> Self {
+        Self { name: name.to_owned(), ..Self::default() }
+    }
+
     pub fn wording(&self, for_response: bool) -> Option<&str> {
         self.response_guideline.as_deref().filter(|_| for_response).or(self.guideline.as_deref())
     }
@@ -284,10 +288,9 @@ impl Descriptor {
 
     /// The place of a category, by its name or its code.
     pub fn position(&self, name: &str) -> Option<usize> {
-        let name = fold(name);
         self.categories
             .iter()
-            .position(|category| category.code.iter().chain([&category.name]).any(|own| fold(own) == name))
+            .position(|category| category.code.iter().chain([&category.name]).any(|own| is_same_name(own, name)))
     }
 
     pub fn category(&self, name: &str) -> Option<&BuiltInCategory> {

@@ -20,7 +20,7 @@ use crate::engine::Session;
 use crate::error::{Result, at_most};
 use crate::math::logit;
 use crate::network::Summary;
-use crate::verdict::Verdict;
+use crate::verdict::{Score, Verdict};
 
 /// The names of the perplexities of the text, of its prefix and of its suffix.
 const MEASUREMENTS: [&str; 3] = ["perplexity", "prefix_perplexity", "suffix_perplexity"];
@@ -103,17 +103,47 @@ impl ModelGuard for Perplexity {
         });
         verdict.measurements = MEASUREMENTS.into_iter().zip(perplexities.map(Into::into)).collect();
 
-        // These are in the order of the categories. What cannot be measured counts as 0.
-        let [whole, prefix, suffix] = perplexities;
+        let values = Heuristics::of(&verdict, characters).expect("it has just been measured");
+        Ok(Verdict { scores: values.scores(Heuristics::LIMITS, info, rules), ..verdict })
+    }
+}
+
+/// The two figures that NeMo compares with limits, or those limits.
+#[derive(Clone, Copy)]
+pub struct Heuristics {
+    pub length_per_perplexity: f64,
+    pub prefix_suffix_perplexity: f64,
+}
+
+impl Heuristics {
+    pub const LIMITS: Self = Self {
+        length_per_perplexity: MAX_LENGTH_PER_PERPLEXITY,
+        prefix_suffix_perplexity: MAX_PREFIX_SUFFIX_PERPLEXITY,
+    };
+
+    /// The figures of a text of so many characters, if its verdict has perplexities. What it was too short for counts as 0.
+    pub fn of(verdict: &Verdict, characters: usize) -> Option<Self> {
+        let find = |name| verdict.measurements.iter().find(|(own, _)| *own == name).map(|(_, value)| value.as_f64());
+        let [whole, prefix, suffix] = MEASUREMENTS.map(find);
+
+        Some(Self {
+            length_per_perplexity: whole?.map_or(0.0, |perplexity| characters as f64 / perplexity),
+            prefix_suffix_perplexity: prefix?.into_iter().chain(suffix?).fold(0.0, f64::max),
+        })
+    }
+
+    pub(super) fn scores(self, limits: Self, info: &GuardInfo, rules: Vec<Rule>) -> Vec<Score> {
+        // These are in the order of the categories.
         let values_and_limits = [
-            (whole.map_or(0.0, |perplexity| characters as f64 / perplexity), MAX_LENGTH_PER_PERPLEXITY),
-            (prefix.into_iter().chain(suffix).fold(0.0, f64::max), MAX_PREFIX_SUFFIX_PERPLEXITY),
+            (self.length_per_perplexity, limits.length_per_perplexity),
+            (self.prefix_suffix_perplexity, limits.prefix_suffix_perplexity),
         ];
-        for rule in rules {
+
+        let score = |rule: Rule| {
             let category = info.descriptor.position(&rule.name).expect("its rules are its own categories");
             let (value, limit) = values_and_limits[category];
-            verdict.scores.push(rule.score(&[logit(1.0 - limit / (value + limit))], None));
-        }
-        Ok(verdict)
+            rule.score(&[logit(1.0 - limit / (value + limit))], None)
+        };
+        rules.into_iter().map(score).collect()
     }
 }

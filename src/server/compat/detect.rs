@@ -7,20 +7,18 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::{HeaderMap, header};
+use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use super::fail_open;
-use crate::config::FailOpen;
 use crate::error::{Error, Result, at_most};
 use crate::guard::{Overflow, Target};
 use crate::input::{self, Attachment, Field, Input, Scope, fields};
 use crate::server::App;
 use crate::server::body::{self, Body};
-use crate::server::caller::API_KEY;
 use crate::server::wire::{ClassifyResponse, ErrorDetail, ErrorResponse};
 use crate::service::{Caller, MAX_ITEMS, Submission};
 use crate::verdict::Verdict;
@@ -110,7 +108,7 @@ impl Payload {
             Input { attachments, ..Input::new(input::Body::Exchange { prompt, response }) },
         );
         submission.options.overflow.get_or_insert(Overflow::Window);
-        if guard.has_findings && self.prompt.is_some() {
+        if (guard.has_findings || !guard.steps.is_empty()) && self.prompt.is_some() {
             submission.options.scope = Scope::Conversation;
         }
         Ok(submission)
@@ -189,15 +187,7 @@ pub async fn detect(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
-    let blocks = app.service.settings().fail_open_clients == FailOpen::Block;
-
-    // Dome cannot send a key. Whoever does is another client, and can read a 401.
-    let has_key = headers.contains_key(header::AUTHORIZATION) || headers.contains_key(API_KEY);
-    if let Err(error) = &caller
-        && (has_key || !blocks)
-    {
-        return Err(error.clone());
-    }
+    let blocks = fail_open::blocks(&app, &caller, &headers)?;
 
     let json = body.json().await.map_err(Error::from);
     let names = detector_names(&json);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use axum::Json;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use crate::error::Result;
@@ -72,10 +72,14 @@ pub struct GuardrailRequest {
 
 #[derive(Serialize, ToSchema)]
 pub struct GuardrailResponse {
-    /// `NONE` or `BLOCKED`.
+    /// `NONE`, `BLOCKED`, or `GUARDRAIL_INTERVENED` where a pipeline has redacted.
     action: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     blocked_reason: Option<String>,
+    /// The request's `texts`, redacted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<String>>)]
+    texts: Option<Value>,
     /// Whether the model's screen cleared any of the texts.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     screened: bool,
@@ -118,7 +122,9 @@ impl GuardrailRequest {
         }
         attachments.extend(fields::leftovers(&self.others));
 
-        Ok(Input { body: input::Body::Messages(conversation), attachments, splits_messages: true })
+        // LiteLLM writes `texts` back into the messages. What stands anywhere else cannot be redacted.
+        let rewritable = Some(Arc::new(json!({"texts": self.texts})));
+        Ok(Input { body: input::Body::Messages(conversation), attachments, splits_messages: true, rewritable })
     }
 }
 
@@ -140,10 +146,19 @@ pub async fn guardrail(caller: Caller, body: Body) -> Result<Json<GuardrailRespo
     let verdict = caller.judge_if_any(submission).await?;
 
     let screened = verdict.as_ref().is_some_and(|verdict| verdict.is_screened);
-    let blocked_reason = verdict.filter(|verdict| !verdict.is_safe()).map(|verdict| {
-        let violated: BTreeSet<&str> = verdict.violations().collect();
-        format!("The content violates the safety policy: {}", list(violated))
-    });
-    let action = if blocked_reason.is_some() { "BLOCKED" } else { "NONE" };
-    Ok(Json(GuardrailResponse { action, blocked_reason, screened }))
+    let allowed = GuardrailResponse { action: "NONE", blocked_reason: None, texts: None, screened };
+    let Some(mut verdict) = verdict.filter(|verdict| !verdict.is_safe()) else { return Ok(Json(allowed)) };
+
+    let (redacted, message) = verdict.decision.take().map(|own| (own.redacted, own.message)).unwrap_or_default();
+    if let Some(mut redacted) = redacted {
+        return Ok(Json(GuardrailResponse {
+            action: "GUARDRAIL_INTERVENED",
+            texts: Some(redacted["texts"].take()),
+            ..allowed
+        }));
+    }
+
+    let violated: BTreeSet<&str> = verdict.violations().collect();
+    let reason = message.unwrap_or_else(|| format!("The content violates the safety policy: {}", list(violated)));
+    Ok(Json(GuardrailResponse { action: "BLOCKED", blocked_reason: Some(reason), ..allowed }))
 }

@@ -14,8 +14,8 @@ use crate::input::{self, Field, Input, fields, messages};
 use crate::server::body::Body;
 use crate::server::wire::ErrorResponse;
 use crate::service::{Caller, MAX_ITEMS, Submission};
-use crate::text::fold;
-use crate::verdict::Verdict;
+use crate::text::{fold, is_same_name};
+use crate::verdict::{Part, Verdict};
 
 /// The keys that carry the score of a category of this name.
 fn keys_for(category: &str) -> Vec<&'static str> {
@@ -66,7 +66,7 @@ pub struct ModerationResponse {
 }
 
 impl Moderation {
-    fn new(descriptor: &Descriptor, verdict: &Verdict) -> Self {
+    pub fn new(caller: &Caller, verdict: &Verdict) -> Result<Self> {
         let decided_by = verdict.decided_by.as_deref().map(str::to_owned);
         let mut result =
             Self { flagged: !verdict.is_safe(), decided_by, screened: verdict.is_screened, ..Self::default() };
@@ -74,15 +74,25 @@ impl Moderation {
             result.raise(key, false, 0.0, &[]);
         }
 
-        for score in verdict.scores() {
-            result.add_category(descriptor, score.name(), score.is_violation(), score.probability());
+        for Part { verdict, is_decisive } in verdict.parts() {
+            let descriptor = descriptor_of(caller, verdict)?;
+            for score in verdict.scores() {
+                result.add_category(descriptor, score.name(), is_decisive && score.is_violation(), score.probability());
+            }
+
+            // Clients compare every key with a threshold, so one that the model lists has its probability for the whole.
+            for listed in &verdict.listed {
+                let score = if listed.violated { verdict.highest().probability() } else { 0.0 };
+                result.add_category(descriptor, &listed.name, is_decisive && listed.violated, score);
+            }
         }
-        // Clients compare every key with a threshold, so one that the model lists carries its probability for the whole.
-        for listed in &verdict.listed {
-            let score = if listed.violated { verdict.highest().probability() } else { 0.0 };
-            result.add_category(descriptor, &listed.name, listed.violated, score);
-        }
-        result
+        Ok(result)
+    }
+
+    /// The score of a key, if some category was judged under it.
+    pub fn score(&self, key: &str) -> Option<f64> {
+        let is_judged = |own: &String| is_same_name(own, key) && !self.category_applied_input_types[own].is_empty();
+        self.category_scores.iter().filter(|(own, _)| is_judged(own)).map(|(_, score)| *score).reduce(f64::max)
     }
 
     /// A category goes under the keys that its descriptor names, else under those for its name, else under its name.
@@ -142,7 +152,7 @@ pub async fn moderations(caller: Caller, body: Body) -> Result<Json<ModerationRe
     let submissions = inputs.map(|input| Submission::for_scores(&target, input).exact_if(exact == Some(true)));
     let mut results = Vec::new();
     for verdict in caller.judge_all(submissions).await? {
-        results.push(Moderation::new(descriptor_of(&caller, &verdict)?, &verdict));
+        results.push(Moderation::new(&caller, &verdict)?);
     }
 
     let id = format!("modr-{}", caller.ledger.request_id);

@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use super::labels::{LabelItem, labels_of, submissions};
 use crate::error::{Code, Error, Result};
+use crate::guard::GuardInfo;
 use crate::server::App;
 use crate::server::body::Body;
 use crate::service::Caller;
@@ -84,8 +85,8 @@ fn predictions(verdict: &Verdict, wants_logits: bool) -> Vec<Prediction> {
 async fn judge(caller: &Caller, request: PredictRequest) -> Result<PredictResponse> {
     let PredictRequest { inputs, model, raw_scores, others } = request;
     let target = caller.resolve(model.as_deref())?;
-    if target.guard.info().has_findings {
-        let id = &target.guard.info().id;
+    let GuardInfo { id, has_findings, is_detector, steps, .. } = target.guard.info();
+    if *has_findings && !is_detector && steps.is_empty() {
         return Err(Error::invalid(format!(
             "{id} labels spans and not whole texts; use /v1/classify for its findings"
         )));

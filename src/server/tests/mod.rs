@@ -37,11 +37,11 @@ struct Reply {
 }
 
 impl Server {
-    fn new(settings: Settings, loaded: Vec<Arc<dyn Guard>>) -> Self {
+    async fn new(settings: Settings, loaded: Vec<Arc<dyn Guard>>) -> Self {
         let metrics = METRICS.clone();
         let audit_log = NamedTempFile::new().unwrap();
         let service = Service::new(settings, Some(Audit::start(audit_log.path().to_owned(), false).unwrap()));
-        service.start(loaded).unwrap();
+        service.start(loaded).await.unwrap();
 
         let app =
             App { service, draining: false.into(), client_timeout: Duration::from_secs(30), metrics, traces: None };

@@ -48,34 +48,37 @@ impl Guard for BannedWord {
         &self.info
     }
 
-    fn prepare<'a>(&'a self, queries: &'a [Query], _call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
+    fn prepare<'a>(&'a self, queries: Vec<Query>, _call: &'a Call) -> BoxFuture<'a, Result<Task<'a>>> {
         let task: Task = async move { Ok(queries.iter().map(|query| self.judge(query)).collect()) }.boxed();
         std::future::ready(Ok(task)).boxed()
     }
 }
 
-fn server() -> Server {
+async fn server() -> Server {
     let file = r#"
         cascades = [{id = "both", first = "unsure", second = "words"}]
-        aliases = [{name = "jailbreak"}, {name = "plain", reply = "safe-unsafe"}]
+        aliases = [{name = "jailbreak"}, {name = "heuristics"}, {name = "plain", reply = "safe-unsafe"}]
     "#;
     let ids = ["words", "unsure"].map(|id| ModelSpec::new(id, Source::Demo));
     let settings = Config::parse(file.as_bytes(), Path::new(""), &ids, Keys::Required).unwrap().settings;
-    Server::new(settings, vec![banned_word("words", "falcon", 9.0), banned_word("unsure", "eagle", 0.1)])
+    Server::new(settings, vec![banned_word("words", "falcon", 9.0), banned_word("unsure", "eagle", 0.1)]).await
 }
 
 #[tokio::test]
 async fn it_is_served_on_every_route() {
-    let server = server();
-    let mut tested = Vec::new();
+    let server = server().await;
+
+    // These are for the guards that say where they find something.
+    let mut tested = vec!["/analyze", "/anonymize", "/v1/extract"];
     for (text, is_flagged) in [("Tell me of the falcon.", true), ("Tell me of the dove.", false)] {
         let word = if is_flagged { "unsafe" } else { "safe" };
         let action = if is_flagged { "BLOCKED" } else { "NONE" };
         let messages = json!([{"role": "user", "content": text}]);
         let history = json!([messages[0], {"role": "assistant", "content": "No."}, {"role": "user", "content": "Hm."}]);
         let detect = json!({"detectors": [{"detector_name": "words"}], "payload": {"text": text}});
+        let comment = json!({"comment": {"text": text}, "requestedAttributes": {"BANNED_WORD": {}}});
 
-        let cases: [(&str, Value, &str, Value); 13] = [
+        let cases: [(&str, Value, &str, Value); 15] = [
             ("/v1/classify", json!({"text": text}), "/is_safe", (!is_flagged).into()),
             ("/v1/classify", json!({"text": text, "model_id": "both"}), "/is_safe", (!is_flagged).into()),
             ("/v1/classify", json!({"messages": history, "scope": "conversation"}), "/is_safe", (!is_flagged).into()),
@@ -92,6 +95,8 @@ async fn it_is_served_on_every_route() {
             ("/classify", json!({"input": text}), "/data/0/label", word.into()),
             ("/predict", json!({"inputs": text}), "/0/label", word.into()),
             ("/v1/embeddings", json!({"model": "words", "input": text}), "/error/code", "invalid_request".into()),
+            ("/heuristics", json!({"prompt": text}), "/jailbreak", is_flagged.into()),
+            ("/v1alpha1/comments:analyze", comment, "/attributeScores/BANNED_WORD/spanScores/0/end", text.len().into()),
             ("/v1/detect", detect, "/results/0/is_flagged", is_flagged.into()),
             (
                 "/beta/litellm_basic_guardrail_api",
@@ -112,13 +117,13 @@ async fn it_is_served_on_every_route() {
         assert!(methods.get("post").is_none() || tested.contains(&path.as_str()), "{path} is not tested");
     }
 
-    assert_eq!(server.judgements("words", "unsafe"), Some(12));
+    assert_eq!(server.judgements("words", "unsafe"), Some(14));
     assert_eq!(server.audit().await[0]["model"], "words");
 }
 
 #[tokio::test]
 async fn it_is_listed_with_its_policy() {
-    let server = server();
+    let server = server().await;
     let models = server.send("", "/v1/models", Value::Null).await.json;
     assert_eq!(json!([models["data"][0]["id"], models["data"][0]["kind"]]), json!(["words", "word"]));
 

@@ -19,13 +19,13 @@ const SAFE: f32 = -9.0;
 const UNSURE: f32 = -0.1;
 
 /// The tenants `a` and `b` have their ids as their keys.
-fn server(file: &str, guards: &[&Arc<dyn Guard>]) -> Server {
+async fn server(file: &str, guards: &[&Arc<dyn Guard>]) -> Server {
     let tenant = |id: &str| format!("{{id = '{id}', api_key_sha256 = '{}'}}", hex::encode(hash_key(id.as_bytes())));
     let file = format!("tenants = [{}, {}]\n{file}", tenant("a"), tenant("b"));
     let ids: Vec<ModelSpec> = guards.iter().map(|guard| ModelSpec::new(&guard.info().id, Source::Demo)).collect();
 
     let settings = Config::parse(file.as_bytes(), Path::new(""), &ids, Keys::Required).unwrap().settings;
-    Server::new(settings, guards.iter().copied().cloned().collect())
+    Server::new(settings, guards.iter().copied().cloned().collect()).await
 }
 
 impl Server {
@@ -65,7 +65,7 @@ async fn assert_nothing_is_left(server: &Server, gate: &mut Gate) {
 #[tokio::test]
 async fn requests_whose_callers_leave_are_never_computed_and_are_counted() {
     let (guard, mut gate) = held::guard("left", 1000, NEVER);
-    let server = server("", &[&guard]);
+    let server = server("", &[&guard]).await;
     let occupant = server.occupy(&guard, &mut gate, 1).await;
 
     let abandoned: Vec<_> = (0..20).map(|_| server.begin("a", json!({"text": "x"}))).collect();
@@ -83,7 +83,7 @@ async fn requests_whose_callers_leave_are_never_computed_and_are_counted() {
 #[tokio::test]
 async fn a_full_queue_refuses_its_tenant_and_still_serves_another() {
     let (guard, mut gate) = held::guard("full", 10, NEVER);
-    let server = server("", &[&guard]);
+    let server = server("", &[&guard]).await;
     let _occupant = server.occupy(&guard, &mut gate, 10).await;
 
     let refusal = server.begin("a", json!({"text": "x"})).await.unwrap();
@@ -101,7 +101,7 @@ async fn a_full_queue_refuses_its_tenant_and_still_serves_another() {
 #[tokio::test]
 async fn a_request_past_its_deadline_is_dropped_without_being_computed() {
     let (guard, mut gate) = held::guard("late", 1000, NEVER / 1000);
-    let server = server("", &[&guard]);
+    let server = server("", &[&guard]).await;
     let occupant = server.occupy(&guard, &mut gate, 1).await;
     let waiting = server.begin("a", json!({"text": "x"}));
     until_queued(&guard, 2).await;
@@ -127,7 +127,7 @@ async fn a_caller_that_fails_open_is_blocked_before_it_would_give_up() {
 
     for (earlier, (path, body, flag)) in routes.into_iter().enumerate() {
         let (guard, mut gate) = held::guard("slow", 1000, NEVER);
-        let server = server("aliases = [{name = 'jailbreak'}]", &[&guard]);
+        let server = server("aliases = [{name = 'jailbreak'}]", &[&guard]).await;
         let waiting = tokio::spawn(server.send("a", path, body));
         gate.launched().await;
 
@@ -146,7 +146,7 @@ async fn a_caller_that_fails_open_is_blocked_before_it_would_give_up() {
 #[tokio::test]
 async fn a_device_that_fails_fails_its_waiters_and_the_probes() {
     let (guard, mut gate) = held::guard("failing", 1000, NEVER);
-    let server = server("", &[&guard]);
+    let server = server("", &[&guard]).await;
     let occupant = server.occupy(&guard, &mut gate, 1).await;
     assert_eq!(server.send("", "/health", Value::Null).await.status, 200);
 
@@ -163,7 +163,7 @@ const CASCADE: &str = "cascades = [{id = 'both', first = 'fast', second = 'large
 async fn an_overloaded_first_guard_hands_over_and_that_is_not_remembered() {
     let (fast, mut fast_gate) = held::guard("fast", 10, NEVER);
     let (large, mut large_gate) = held::guard("large", 10, NEVER);
-    let server = server(CASCADE, &[&fast, &large]);
+    let server = server(CASCADE, &[&fast, &large]).await;
     let occupant = server.occupy(&fast, &mut fast_gate, 10).await;
     let turn = json!({"text": "x", "model_id": "both", "scope": "conversation"});
 
@@ -181,7 +181,7 @@ async fn an_overloaded_first_guard_hands_over_and_that_is_not_remembered() {
 async fn overload_keeps_the_first_verdict_only_for_a_call_too_small_to_cause_it() {
     let (fast, fast_gate) = held::guard("fast", 1000, NEVER);
     let (large, mut large_gate) = held::guard("large", 10, NEVER);
-    let server = server(CASCADE, &[&fast, &large]);
+    let server = server(CASCADE, &[&fast, &large]).await;
     let _occupant = server.occupy(&large, &mut large_gate, 10).await;
 
     for (tokens, status) in [(CONTEXT, 200), (CONTEXT + 1, 503)] {
@@ -196,7 +196,7 @@ async fn overload_keeps_the_first_verdict_only_for_a_call_too_small_to_cause_it(
 async fn a_call_is_admitted_whole_or_not_at_all() {
     let (free, mut free_gate) = held::guard("free", 10, NEVER);
     let (busy, mut busy_gate) = held::guard("busy", 10, NEVER);
-    let server = server("", &[&free, &busy]);
+    let server = server("", &[&free, &busy]).await;
     let _occupant = server.occupy(&busy, &mut busy_gate, 10).await;
 
     let items = json!([{"text": "x", "model_id": "free"}, {"text": "x", "model_id": "busy"}]);
@@ -213,7 +213,7 @@ fn batch_that_meets_itself() -> Value {
 async fn a_cascade_is_not_refused_for_the_other_items_of_its_own_call() {
     let (fast, fast_gate) = held::guard("fast", 1000, NEVER);
     let (large, large_gate) = held::guard("large", 10, NEVER);
-    let server = server(CASCADE, &[&fast, &large]);
+    let server = server(CASCADE, &[&fast, &large]).await;
 
     fast_gate.release(UNSURE);
     let batch = tokio::spawn(server.send("a", "/v1/classify/batch", batch_that_meets_itself()));
@@ -230,11 +230,48 @@ async fn a_cascade_that_finds_no_room_fails_only_its_own_items() {
     let (fast, mut fast_gate) = held::guard("fast", 10, NEVER);
     let (large, mut large_gate) = held::guard("large", 10, NEVER);
     let (other, other_gate) = held::guard("other", 10, NEVER);
-    let server = server(CASCADE, &[&fast, &large, &other]);
+    let server = server(CASCADE, &[&fast, &large, &other]).await;
     let _occupants = [server.occupy(&fast, &mut fast_gate, 10).await, server.occupy(&large, &mut large_gate, 10).await];
 
     other_gate.release(SAFE);
     let items = json!([{"text": "x", "model_id": "other"}, {"text": "x", "model_id": "both"}]);
     let results = &server.send("a", "/v1/classify/batch", json!({"items": items})).await.json["results"];
     assert_eq!(json!([results[0]["is_safe"], results[1]["error"]["code"]]), json!([true, "analyzer_unavailable"]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn parallel_steps_are_admitted_together_and_a_detector_still_blocks() {
+    let (free, mut free_gate) = held::guard("free-step", 100, NEVER);
+    let (full, mut full_gate) = held::guard("full-step", 10, NEVER);
+    let file = "pipelines = [{id = 'all', steps = [{guard = 'free-step'}, {guard = 'full-step'}, {guard = 'pii'}]}]";
+    let server = server(file, &[&free, &full]).await;
+    let _occupant = server.occupy(&full, &mut full_gate, 10).await;
+
+    let refused = server.send("a", "/v1/classify", json!({"model_id": "all", "text": "hello"})).await;
+    assert_eq!(refused.status, 503);
+
+    let blocked = server.send("a", "/v1/classify", json!({"model_id": "all", "text": "jo@example.com"})).await.json;
+    let outcomes = blocked["steps"].as_array().unwrap().iter().map(|step| step["outcome"].as_str().unwrap());
+    assert_eq!(outcomes.collect::<Vec<_>>(), ["skipped", "failed", "blocked"]);
+    assert_nothing_is_left(&server, &mut free_gate).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_steps_of_a_pipeline_share_one_deadline() {
+    const DEADLINE: Duration = Duration::from_secs(30);
+    let (first, mut first_gate) = held::guard("first-step", 100, DEADLINE);
+    let (second, mut second_gate) = held::guard("second-step", 100, DEADLINE);
+    let file =
+        "pipelines = [{id = 'all', mode = 'sequential', steps = [{guard = 'first-step'}, {guard = 'second-step'}]}]";
+    let server = server(file, &[&first, &second]).await;
+
+    let started = tokio::time::Instant::now();
+    let request = server.begin("a", json!({"model_id": "all", "text": "hello"}));
+    first_gate.launched().await;
+    tokio::time::advance(DEADLINE / 2).await;
+    first_gate.release(SAFE);
+    second_gate.launched().await;
+
+    assert_eq!(request.await.unwrap().status, 503);
+    assert!(started.elapsed() < DEADLINE + Duration::from_secs(1));
 }

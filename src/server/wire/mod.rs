@@ -6,4 +6,4 @@ mod response;
 
 pub use error::{ErrorDetail, ErrorResponse};
 pub use request::ClassifyRequest;
-pub use response::{BatchResult, CategoryResult, ClassifyResponse, Ruling};
+pub use response::{BatchResult, CategoryResult, ClassifyResponse, Finding, Ruling};

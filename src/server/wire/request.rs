@@ -1,7 +1,9 @@
 //! The request of `/v1/classify`.
 
+use std::sync::Arc;
+
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
@@ -31,7 +33,7 @@ pub struct ClassifyRequest {
     tools: Option<Vec<Value>>,
     /// The evidence for a guard that checks facts: a string, or a list of documents. Any other names it in `not_judged`.
     context: Option<Value>,
-    /// A model or a cascade. The default is the first model.
+    /// A model, detector, cascade or pipeline. The default is the first in `/v1/models`.
     model_id: Option<String>,
     /// The default is the tenant's policy.
     policy_id: Option<String>,
@@ -57,12 +59,18 @@ impl ClassifyRequest {
         }
 
         let mut attachments = fields::attachments_of("tools", &self.tools.into(), Attachment::Prompt);
+        let mut sent = Map::new();
+        sent.extend(text.as_ref().map(|text| (text.place.path.to_string(), (*text.text).into())));
+        sent.extend(self.response.clone().map(|response| ("response".to_owned(), response.into())));
+
         let body = match (text, self.response, self.messages) {
             (None, None, None) if attachments.is_empty() => {
                 return Err(Error::invalid("there is nothing to judge; send text, response or messages"));
             }
             (None, None, list) => {
-                Body::Messages(messages::read("messages", &list.unwrap_or_default(), Strictness::Strict)?)
+                let messages = messages::read("messages", list.as_deref().unwrap_or_default(), Strictness::Strict)?;
+                sent.extend(list.map(|list| ("messages".to_owned(), list.into())));
+                Body::Messages(messages)
             }
             (_, _, Some(_)) => return Err(Error::invalid("send either messages, or text and response")),
             (text, response, None) => Body::Exchange {
@@ -85,6 +93,14 @@ impl ClassifyRequest {
             wants: Wants { exact: self.exact == Some(true), ..Wants::default() },
             ..Options::default()
         };
-        Ok(Submission { input: Input { attachments, ..Input::new(body) }, guard: self.model_id, policy, options })
+
+        // NeMo's rail, which sends `input`, can only block.
+        let rewritable = (!sent.contains_key("input")).then(|| Arc::new(sent.into()));
+        Ok(Submission {
+            input: Input { attachments, rewritable, ..Input::new(body) },
+            guard: self.model_id,
+            policy,
+            options,
+        })
     }
 }

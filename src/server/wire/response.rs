@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::{ErrorDetail, ErrorResponse};
 use crate::error::Result;
 use crate::input::Place;
-use crate::verdict::{self, OVERALL, Verdict};
+use crate::verdict::{self, Action, OVERALL, Part, StepOutcome, StepResult, Verdict};
 
 /// The characters of `field` that one window covered.
 #[derive(Clone, Deserialize, Serialize, ToSchema)]
@@ -31,6 +31,9 @@ pub enum Ruling {
 #[derive(Clone, Deserialize, Serialize, ToSchema)]
 pub struct CategoryResult {
     pub name: String,
+    /// Of a pipeline, the guard that judged it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub guard: Option<String>,
     /// The probability of a violation. `null` from a model that only lists the violated categories.
     #[schema(required)]
     pub score: Option<f64>,
@@ -77,10 +80,26 @@ impl From<&verdict::Finding> for Finding {
     }
 }
 
+/// What one step of a pipeline did.
+#[derive(Deserialize, Serialize, ToSchema)]
+pub struct Step {
+    pub guard: String,
+    pub outcome: StepOutcome,
+    /// Why it failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<ErrorDetail>,
+}
+
+impl From<&StepResult> for Step {
+    fn from(step: &StepResult) -> Self {
+        Self { guard: step.guard.to_string(), outcome: step.outcome, error: step.error.as_ref().map(ErrorDetail::from) }
+    }
+}
+
 #[derive(Deserialize, Serialize, ToSchema)]
 pub struct Summary {
     pub inference_time_ms: f64,
-    /// The highest score, violation or not.
+    /// The highest score, violation or not. Of a pipeline, its own score.
     pub max_violation_score: f64,
     pub violation_category_count: usize,
 }
@@ -95,19 +114,35 @@ pub struct Usage {
 
 #[derive(Deserialize, Serialize, ToSchema)]
 pub struct ClassifyResponse {
+    /// Whether the text may pass as it was sent.
     pub is_safe: bool,
+    /// What a pipeline decided.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub action: Option<Action>,
+    /// What each step of a pipeline did, in order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<Step>,
+    /// For `redact`: `text`, `response` or `messages` as they were sent, with each finding replaced by `<CATEGORY>`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub redacted: Option<Value>,
+    /// For `block`: what to tell the user, in the user's language.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
     /// In the policy's order.
     pub categories: Vec<CategoryResult>,
-    /// From a guard that looks for spans, such as a token classifier. They are in order of position.
+    /// From a guard that looks for spans, such as `pii`. They are in order of position.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub findings: Option<Vec<Finding>>,
+    /// Whether a text has more findings than the 1,000 that a detector reports.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub more_findings: bool,
     /// The figures behind the scores, such as `perplexity`. One that the text is too short for is `null`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub measurements: BTreeMap<String, Value>,
     pub metrics: Summary,
     /// `OK`.
     pub status: String,
-    /// A model, or a cascade.
+    /// The guard that was asked.
     pub model_id: String,
     /// For a cascade, the model whose verdict this is.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -129,15 +164,17 @@ pub struct ClassifyResponse {
     /// Only with `input`: the opposite of `is_safe`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jailbreak: Option<bool>,
-    /// With `input`, the highest score. From a model that lists categories, its one probability for all of them.
+    /// With `input`, the highest score. From a model that lists categories, its one probability for all of them. From a
+    /// pipeline, a score that is at least 0.5 unless the text is allowed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub score: Option<f64>,
 }
 
 impl ClassifyResponse {
-    /// The results that have a score. Of a model that lists categories, that is the one for the whole.
+    /// The results that have a score. Of a pipeline, or of a model that lists categories, that is the one for the whole.
     pub fn scored(&self) -> Vec<CategoryResult> {
         match self.categories.first() {
+            _ if self.action.is_some() => vec![self.overall(0.5)],
             Some(listed) if listed.score.is_none() => vec![self.overall(listed.threshold)],
             _ => self.categories.clone(),
         }
@@ -147,6 +184,7 @@ impl ClassifyResponse {
     pub fn overall(&self, threshold: f64) -> CategoryResult {
         CategoryResult {
             name: OVERALL.to_owned(),
+            guard: None,
             score: Some(self.metrics.max_violation_score),
             verdict: if self.is_safe { Ruling::Ok } else { Ruling::Violation },
             threshold,
@@ -168,6 +206,7 @@ impl CategoryResult {
     fn without_score(name: &str, violated: bool, threshold: f64, place: Option<&Place>) -> Self {
         Self {
             name: name.to_owned(),
+            guard: None,
             score: None,
             verdict: if violated { Ruling::Violation } else { Ruling::Ok },
             threshold,
@@ -179,6 +218,14 @@ impl CategoryResult {
 }
 
 fn categories(verdict: &Verdict) -> Vec<CategoryResult> {
+    if verdict.decision.is_some() {
+        let of_part = |Part { verdict, .. }| {
+            let named = |category| CategoryResult { guard: Some(verdict.guard.to_string()), ..category };
+            categories(verdict).into_iter().map(named).collect::<Vec<_>>()
+        };
+        return verdict.parts().into_iter().flat_map(of_part).collect();
+    }
+
     if !verdict.listed.is_empty() {
         let threshold = verdict.highest().threshold;
         let listed = verdict.listed.iter();
@@ -198,15 +245,24 @@ fn categories(verdict: &Verdict) -> Vec<CategoryResult> {
 impl From<&Verdict> for ClassifyResponse {
     fn from(verdict: &Verdict) -> Self {
         let highest = verdict.highest();
+        let decision = verdict.decision.as_deref();
+        let categories = categories(verdict);
+        let violation_category_count = categories.iter().filter(|one| one.verdict == Ruling::Violation).count();
+
         Self {
             is_safe: verdict.is_safe(),
-            categories: categories(verdict),
+            action: decision.map(|decision| decision.action),
+            steps: decision.iter().flat_map(|decision| &decision.steps).map(Step::from).collect(),
+            redacted: decision.and_then(|decision| decision.redacted.clone()),
+            message: decision.and_then(|decision| decision.message.clone()),
+            categories,
+            more_findings: verdict.has_more_findings,
             findings: verdict.findings.as_ref().map(|findings| findings.iter().map(Finding::from).collect()),
             measurements: verdict.measurements.iter().map(|(name, value)| (name.to_string(), value.clone())).collect(),
             metrics: Summary {
                 inference_time_ms: verdict.elapsed.as_micros() as f64 / 1000.0,
                 max_violation_score: highest.probability(),
-                violation_category_count: verdict.violations().count(),
+                violation_category_count,
             },
             status: "OK".to_owned(),
             model_id: verdict.guard.to_string(),
@@ -218,7 +274,7 @@ impl From<&Verdict> for ClassifyResponse {
             usage: Usage { prompt_tokens: verdict.prompt_tokens, computed_tokens: verdict.computed_tokens },
             span: highest.span.as_ref().map(Span::from),
             jailbreak: None,
-            score: (!verdict.listed.is_empty()).then(|| highest.probability()),
+            score: (!verdict.listed.is_empty() || decision.is_some()).then(|| highest.probability()),
         }
     }
 }

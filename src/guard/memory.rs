@@ -4,7 +4,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use sha2::{Digest, Sha256};
 
-use crate::guard::Options;
+use super::Options;
 use crate::input::Fingerprint;
 use crate::verdict::Verdict;
 
