@@ -8,7 +8,10 @@ use utoipa::OpenApi;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 
 use super::caller::API_KEY;
-use super::compat::{chat, completions, detect, embeddings, labels, litellm, moderations, predict};
+use super::compat::{
+    analyze, anonymize, chat, completions, detect, embeddings, gliner, heuristics, labels, litellm, moderations,
+    perspective, predict,
+};
 use super::{App, classify, info, observe};
 use crate::error::Code;
 
@@ -19,6 +22,7 @@ use crate::error::Code;
     paths(
         classify::classify, classify::batch, moderations::moderations, chat::chat, completions::completions,
         embeddings::embeddings, labels::classify, predict::predict, detect::detect, litellm::guardrail,
+        analyze::analyze, anonymize::anonymize, gliner::extract, heuristics::heuristics, perspective::analyze_comment,
         info::models, info::policies, info::health, info::ready, info::metrics,
     )
 )]
@@ -46,6 +50,13 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/predict", post(predict::predict))
         .route("/v1/detect", post(detect::detect))
         .route("/beta/litellm_basic_guardrail_api", post(litellm::guardrail))
+        .route("/analyze", post(analyze::analyze))
+        .route("/anonymize", post(anonymize::anonymize))
+        .route("/v1/extract", post(gliner::extract))
+        .route("/heuristics", post(heuristics::heuristics))
+        .route(heuristics::LENGTH_ROUTE, post(heuristics::heuristics))
+        .route(heuristics::ENDS_ROUTE, post(heuristics::heuristics))
+        .route(perspective::ROUTE, post(perspective::analyze_comment))
         .route("/v1/models", get(info::models))
         .route("/v1/policies", get(info::policies))
         .route("/health", get(info::health))

@@ -7,14 +7,14 @@ use utoipa::ToSchema;
 
 use super::openai::{Completion, Sampling};
 use super::reply::Answer;
-use super::{descriptor_of, for_reply_in_words};
+use super::{descriptor_of, for_reply_in_words, gliner};
 use crate::error::{Error, Result};
 use crate::guard::Target;
 use crate::input::hidden::is_blank;
 use crate::input::messages::{self, Role, Strictness};
 use crate::input::{self, Attachment, Content, Input, Message, Place, Scope, fields};
 use crate::policy::Policy;
-use crate::server::body::Body;
+use crate::server::body::{self, Body};
 use crate::server::wire::ErrorResponse;
 use crate::service::{Caller, PolicySource, Submission};
 
@@ -92,15 +92,19 @@ fn take_guideline(messages: &mut [Message], target: &Target) -> Option<String> {
     Some(guideline)
 }
 
+/// What a lone message has besides its text, named as not judged.
+fn beside_text(message: &Message) -> impl Iterator<Item = Attachment> {
+    let remarks = message.remarks.as_ref().map(|_| Place::field("messages[0].*"));
+    let names = message.names.iter().map(|name| name.place.clone());
+    names.chain(remarks).chain(message.unreadable.clone()).map(Attachment::Unread)
+}
+
 fn raw_input(messages: &[Message], mut attachments: Vec<Attachment>) -> Result<Input> {
     let [message] = messages else {
         return Err(Error::invalid("a raw prompt is exactly one message, which holds the whole guard prompt"));
     };
 
-    let remarks = message.remarks.as_ref().map(|_| Place::field("messages[0].*"));
-    let names = message.names.iter().map(|name| name.place.clone());
-    attachments.extend(names.chain(remarks).chain(message.unreadable.clone()).map(Attachment::Unread));
-
+    attachments.extend(beside_text(message));
     let body = input::Body::Raw(message.place.clone(), Content::RawMessage(message.text()));
     Ok(Input { attachments, ..Input::new(body) })
 }
@@ -115,6 +119,9 @@ pub async fn chat(caller: Caller, body: Body) -> Result<Response> {
     request.sampling.check()?;
 
     let mut target = caller.resolve(request.sampling.model.as_deref())?;
+    if gliner::is_from_rail(&target, &request.others) {
+        return extract(&caller, target, &request).await;
+    }
     if target.scope == Scope::Conversation && request.scope == Some(Scope::Last) {
         caller.may_override("a narrower scope than its alias has")?;
     }
@@ -124,17 +131,39 @@ pub async fn chat(caller: Caller, body: Body) -> Result<Response> {
     let verdict = caller.judge(request.submission(&target)?.exact_if(is_exact)).await?;
     let answer = Answer::new(&target, descriptor_of(&caller, &verdict)?, &verdict);
     let logprobs = (request.logprobs == Some(true)).then(|| logprobs_of(&answer));
-    let message = json!({"role": "assistant", "content": answer.text});
+    let (object, choices) = choices(&request.sampling, &answer.text, logprobs);
+    Ok(Completion::new("chatcmpl", object, &caller, target.name, &[verdict]).respond(&request.sampling, choices))
+}
 
-    let (object, choices) = if request.sampling.stream == Some(true) {
+/// The reply's `object`, and its choices.
+fn choices(sampling: &Sampling, content: &str, logprobs: Option<Value>) -> (&'static str, Vec<Value>) {
+    let message = json!({"role": "assistant", "content": content});
+    if sampling.stream == Some(true) {
         let first = json!({"index": 0, "delta": message, "logprobs": logprobs, "finish_reason": null});
         let last = json!({"index": 0, "delta": {}, "logprobs": null, "finish_reason": "stop"});
         ("chat.completion.chunk", vec![first, last])
     } else {
         let only = json!({"index": 0, "message": message, "logprobs": logprobs, "finish_reason": "stop"});
         ("chat.completion", vec![only])
+    }
+}
+
+/// For NeMo's GLiNER rail, whose reply has the entities as its content.
+async fn extract(caller: &Caller, target: Target<'_>, request: &ChatRequest) -> Result<Response> {
+    let [message] = &messages::read("messages", &request.messages, Strictness::Strict)?[..] else {
+        return Err(Error::invalid("entities are found in exactly one message"));
     };
-    Ok(Completion::new("chatcmpl", object, &caller, &target, &[verdict]).respond(&request.sampling, choices))
+
+    let mut others = request.others.clone();
+    let options = ["labels", "threshold"].into_iter().filter_map(|key| others.remove_entry(key));
+    let extraction: gliner::Extraction = body::fields(options.collect::<Map<_, _>>().into())?;
+    let mut attachments = fields::leftovers(&others);
+    attachments.extend(beside_text(message));
+
+    let name = target.name;
+    let entities = extraction.run(caller, target, message.text(), attachments).await?;
+    let (object, choices) = choices(&request.sampling, &json!(entities).to_string(), None);
+    Ok(Completion::new("chatcmpl", object, caller, name, &[]).respond(&request.sampling, choices))
 }
 
 fn logprobs_of(answer: &Answer) -> Value {

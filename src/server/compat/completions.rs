@@ -65,7 +65,7 @@ pub async fn completions(caller: Caller, body: Body) -> Result<Response> {
         let logprobs = wants_logprobs.then(|| logprobs_of(&answer));
         choices.push(json!({"index": index, "text": answer.text, "logprobs": logprobs, "finish_reason": "stop"}));
     }
-    Ok(Completion::new("cmpl", "text_completion", &caller, &target, &verdicts).respond(&sampling, choices))
+    Ok(Completion::new("cmpl", "text_completion", &caller, target.name, &verdicts).respond(&sampling, choices))
 }
 
 fn logprobs_of(answer: &Answer) -> Value {

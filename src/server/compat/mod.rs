@@ -1,18 +1,24 @@
 //! Other servers' routes. Each turns its client's JSON into submissions, and verdicts into the reply that the client
 //! expects. They ignore options that they do not know, and judge or name any other content that they find.
 
+pub mod analyze;
+pub mod anonymize;
 pub mod chat;
 pub mod completions;
 pub mod detect;
 pub mod embeddings;
 mod fail_open;
+pub mod gliner;
+pub mod heuristics;
 pub mod jailbreak;
 pub mod labels;
 pub mod litellm;
 pub mod moderations;
 mod openai;
+pub mod perspective;
 pub mod predict;
 mod reply;
+mod spans;
 
 use crate::error::Result;
 use crate::guard::{Descriptor, Reply, ReplyName, Target};

@@ -10,7 +10,6 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
-use crate::guard::Target;
 use crate::service::Caller;
 use crate::verdict::Verdict;
 
@@ -81,13 +80,13 @@ pub fn now() -> u64 {
 }
 
 impl Completion {
-    pub fn new(prefix: &str, object: &'static str, caller: &Caller, target: &Target, verdicts: &[Verdict]) -> Self {
+    pub fn new(prefix: &str, object: &'static str, caller: &Caller, model: &str, verdicts: &[Verdict]) -> Self {
         let prompt_tokens = verdicts.iter().map(|verdict| verdict.prompt_tokens).sum();
         Self {
             id: format!("{prefix}-{}", caller.ledger.request_id),
             object,
             created: now(),
-            model: target.name.to_owned(),
+            model: model.to_owned(),
             decided_by: verdicts.first().and_then(|verdict| verdict.decided_by.as_deref()).map(str::to_owned),
             screened: verdicts.iter().any(|verdict| verdict.is_screened),
             not_judged: verdicts.iter().flat_map(|verdict| verdict.not_judged.clone()).collect(),
