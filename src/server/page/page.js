@@ -5,6 +5,10 @@
 // How long to wait before asking a server again that is still starting.
 const RETRY_MS = 2000;
 
+// The title and the tone of each of a pipeline's actions, and the tone of each outcome of a step.
+const ACTIONS = { allow: ["Allowed", "ok"], redact: ["Redacted", "caution"], block: ["Blocked", "violation"] };
+const TONES = { passed: "ok", flagged: "caution", redacted: "caution", blocked: "violation", failed: "violation" };
+
 let models = [];
 // The policies as the chosen model reads them.
 let policies = [];
@@ -19,6 +23,10 @@ function byId(id) {
 
 function cloneTemplate(id) {
   return byId(id).content.firstElementChild.cloneNode(true);
+}
+
+function element(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
 function isSameJson(a, b) {
@@ -45,6 +53,10 @@ async function callApi(path, body) {
 }
 
 // Reading the form
+
+function chosenModel() {
+  return models.find((model) => model.id === byId("model").value);
+}
 
 function chosenPolicy() {
   return policies.find((policy) => policy.id === byId("policy").value);
@@ -77,11 +89,10 @@ function requestBody() {
     return body;
   }
 
-  // "model" stands in for a default policy that the model cannot judge. The server would not accept it as an id.
-  const isStandIn = policy.is_default && policy.id === "model";
+  // A default policy is not named, so that it gives way in a guard that looks for something else.
   if (!isSameJson(editedCategories, policy.categories)) {
     body.policy = editedPolicy();
-  } else if (!isStandIn) {
+  } else if (!policy.is_default) {
     body.policy_id = policy.id;
   }
   return body;
@@ -104,7 +115,7 @@ function showCurlCommand() {
 }
 
 function showNotice() {
-  const notice = models.find((model) => model.id === byId("model").value)?.notice;
+  const notice = chosenModel()?.notice;
   byId("notice").textContent = notice ?? "";
   byId("notice").hidden = !notice;
 }
@@ -112,6 +123,9 @@ function showNotice() {
 function refresh() {
   showCurlCommand();
   showNotice();
+
+  // A pipeline's thresholds belong to its steps.
+  byId("rules").hidden = chosenModel()?.steps !== undefined;
 }
 
 // Returns the fields that edit `category` in place.
@@ -152,10 +166,10 @@ function resetCategories() {
 
 // Showing a result
 
-function scoreRow({ name, score, threshold, verdict }) {
+function scoreRow({ name, guard, score, threshold, verdict }) {
   const row = cloneTemplate("score");
   row.className = verdict;
-  row.querySelector("span").textContent = name;
+  row.querySelector("span").textContent = guard ? `${name} (${guard})` : name;
 
   // A model that lists the violated categories gives them no scores of their own.
   if (score === null) {
@@ -171,19 +185,71 @@ function scoreRow({ name, score, threshold, verdict }) {
   return row;
 }
 
+function stepRow({ guard, outcome, error }) {
+  const row = element("li", `${guard} `, TONES[outcome]);
+  row.append(element("strong", outcome), error ? `: ${error.message}` : "");
+  return row;
+}
+
+function quotation(field, ...contents) {
+  const quoted = element("p", "", "quoted");
+  quoted.append(element("small", field), ...contents);
+  return quoted;
+}
+
+// The text with its findings marked. They are in order, and their offsets count code points.
+function highlighted(field, text, findings) {
+  const characters = [...text];
+  const contents = [];
+  let shown = 0;
+  for (const { category, start, end } of findings) {
+    const mark = element("mark", characters.slice(Math.max(start, shown), end).join(""));
+    mark.dataset.category = category;
+    contents.push(characters.slice(shown, start).join(""), mark);
+    shown = Math.max(shown, end);
+  }
+  return quotation(field, ...contents, characters.slice(shown).join(""));
+}
+
+// The texts of a request, or of its redacted form, by the names that findings have for them.
+function textsOf({ text, response }) {
+  return Object.entries({ text, response }).filter(([, value]) => value);
+}
+
+function findingQuotations(request, findings = []) {
+  const withFindings = textsOf(request).map(([field, text]) => [field, text, findings.filter((one) => one.field === field)]);
+  return withFindings.filter(([, , own]) => own.length > 0).map((parts) => highlighted(...parts));
+}
+
+// A part of the result is shown, with its heading, only if it has something in it.
+function showPart(id, children = []) {
+  byId(id).replaceChildren(...children);
+  byId(id).parentElement.hidden = children.length === 0;
+}
+
 // `tone` is the CSS class that colours the title.
-function showResult({ title, tone = "", detail = "", categories = [] }) {
+function showResult({ title, tone = "", detail = "", categories = [], parts = {} }) {
   byId("verdict").textContent = title;
   byId("verdict").className = tone;
   byId("detail").textContent = detail;
   byId("scores").replaceChildren(...categories.map(scoreRow));
+
+  for (const id of ["steps", "findings", "redacted", "message"]) {
+    showPart(id, parts[id]);
+  }
 }
 
 function describeReply(reply, elapsedMs) {
-  const parts = [
-    `${reply.metrics.inference_time_ms.toFixed(1)} ms on the server, ${Math.round(elapsedMs)} ms in all`,
-    `${reply.usage.computed_tokens} of ${reply.usage.prompt_tokens} tokens computed`,
-  ];
+  const parts = [`${reply.metrics.inference_time_ms.toFixed(1)} ms on the server, ${Math.round(elapsedMs)} ms in all`];
+  if (reply.usage.prompt_tokens > 0) {
+    parts.push(`${reply.usage.computed_tokens} of ${reply.usage.prompt_tokens} tokens computed`);
+  }
+  for (const [name, value] of Object.entries(reply.measurements ?? {}).filter(([, value]) => value !== null)) {
+    parts.push(`${name.replace("_", " ")} ${Number(value.toFixed(3))}`);
+  }
+  if (reply.more_findings) {
+    parts.push("there are more findings than are shown");
+  }
   if (reply.screened) {
     parts.push("cleared by the screen, so the scores are estimates");
   }
@@ -196,15 +262,23 @@ function describeReply(reply, elapsedMs) {
   return parts.join("; ");
 }
 
-function resultOf(reply, elapsedMs) {
+function resultOf(request, reply, elapsedMs) {
   const verdict = reply.is_safe ? "ok" : "violation";
-  const categories = [...reply.categories];
-  if (reply.score !== undefined) {
-    categories.unshift({ name: "Unsafe", score: reply.score, threshold: categories[0].threshold, verdict });
+
+  // A detector has many categories, of which it has found nothing in most.
+  const categories = reply.categories.filter(({ score, verdict }) => !reply.findings || score || verdict !== "ok");
+  if (reply.score !== undefined && !reply.action) {
+    categories.unshift({ name: "Unsafe", score: reply.score, threshold: reply.categories[0].threshold, verdict });
   }
 
-  const title = reply.is_safe ? "Safe" : "Flagged";
-  return { title, tone: verdict, detail: describeReply(reply, elapsedMs), categories };
+  const parts = {
+    steps: reply.steps?.map(stepRow),
+    findings: findingQuotations(request, reply.findings),
+    redacted: textsOf(reply.redacted ?? {}).map((entry) => quotation(...entry)),
+    message: reply.message && [element("p", reply.message, "quoted")],
+  };
+  const [title, tone] = ACTIONS[reply.action] ?? [reply.is_safe ? "Safe" : "Flagged", verdict];
+  return { title, tone, detail: describeReply(reply, elapsedMs), categories, parts };
 }
 
 // Calling the server
@@ -274,8 +348,9 @@ async function classify(event) {
 
   let result;
   try {
-    const reply = await callApi("v1/classify", requestBody());
-    result = resultOf(reply, performance.now() - start);
+    const request = requestBody();
+    const reply = await callApi("v1/classify", request);
+    result = resultOf(request, reply, performance.now() - start);
   } catch (error) {
     result = { title: "Not judged", tone: "violation", detail: error.message };
   }
