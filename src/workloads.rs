@@ -1,4 +1,4 @@
-//! What `benches/engine.rs` times. Each function sets something up, and returns one repetition of it.
+//! What the benchmarks in Rust time. Each function sets something up, and returns one repetition of it.
 
 use std::sync::Arc;
 
@@ -10,12 +10,17 @@ use rand::{RngExt, SeedableRng};
 use crate::batch::Output;
 use crate::batch::{Job, Pass};
 use crate::checkpoint::Weight;
+use crate::config::{Config, Keys};
 use crate::engine::scheduler::Scheduler;
 use crate::guard::descriptor::SHIELDGEMMA;
 use crate::guard::prompt::Prompter;
+use crate::input::Input;
 use crate::ops::cpu::{CpuOps, Isa, KernelPlan};
 use crate::ops::{Addend, Capacity, Embeddings, Norm, Ops, Projection, Rows, Sublayer};
 use crate::options::Precision;
+use crate::scan::keywords::{KEYWORD, Phrase};
+use crate::scan::{Encodings, Keywords, Pii, Scanner, Secrets};
+use crate::service::{Service, Submission};
 
 fn random_matrix(rows: usize, columns: usize) -> Weight {
     let mut rng = SmallRng::seed_from_u64(0);
@@ -112,4 +117,37 @@ pub fn scheduling(requests: u32) -> impl FnMut() -> usize {
         }
         ended
     }
+}
+
+/// Counts the matches of a kind of scanner in a text. The phrases are for `keywords`.
+pub fn scanner(kind: &str, phrases: &[String]) -> anyhow::Result<impl Fn(&str) -> usize + use<>> {
+    let scanner: Box<dyn Scanner> = match kind {
+        "pii" => Box::new(Pii),
+        "secrets" => Box::new(Secrets),
+        "encodings" => Box::new(Encodings),
+        _ => {
+            let phrases = phrases.iter().map(|phrase| Phrase::new(phrase, KEYWORD));
+            Box::new(Keywords::new(phrases.collect::<anyhow::Result<_>>()?, Vec::new())?)
+        }
+    };
+    Ok(move |text: &str| scanner.scan(text).len())
+}
+
+/// Has a text judged by a pipeline that redacts personal data and secrets, and blocks these phrases.
+pub fn pipeline(phrases: &[String]) -> anyhow::Result<impl FnMut(&str) -> anyhow::Result<bool> + use<>> {
+    let file = format!(
+        "detectors = [{{ id = 'banned', kind = 'keywords', words = {} }}]
+        [[pipelines]]
+        id = 'inbound'
+        steps = [{{ guard = 'pii', action = 'redact' }}, {{ guard = 'secrets', action = 'redact' }}, {{ guard = 'banned' }}]",
+        serde_json::json!(phrases)
+    );
+    let service = Service::new(Config::parse(file.as_bytes(), "".as_ref(), &[], Keys::Skipped)?.settings, None);
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+    runtime.block_on(service.start(Vec::new()))?;
+    Ok(move |text: &str| {
+        let submission = Submission::new(Input::rewritable_text(text.into()));
+        Ok(runtime.block_on(service.local_caller().judge(submission))?.is_safe())
+    })
 }
