@@ -48,7 +48,7 @@ impl<'a> Entries<'a> {
     }
 
     /// Refuses an id that is taken, and a name that is no guard's.
-    pub fn check_ids(self, models: &[&str], built_in: &[&str], lines: Lines) -> Result<()> {
+    pub fn check_ids(self, models: &[&str], lines: Lines) -> Result<()> {
         lines.check_unique(self.detectors, "id", |entry| &entry.id)?;
         lines.check_unique(self.cascades, "id", |entry| &entry.id)?;
         lines.check_unique(self.pipelines, "id", |entry| &entry.id)?;
@@ -67,17 +67,16 @@ impl<'a> Entries<'a> {
         }
 
         let ids_except = |excluded: &str| -> Vec<&str> {
-            let own = taken.iter().filter(|(_, kind)| *kind != excluded).map(|(id, _)| *id);
-            own.chain(built_in.iter().copied()).collect()
+            taken.iter().filter(|(_, kind)| *kind != excluded).map(|(id, _)| *id).collect()
         };
         for entry in self.detectors {
             lines.check_known(entry, "model", entry.get_ref().model(), models)?;
         }
         for entry in self.cascades {
-            lines.check_known(entry, "first", Some(&entry.get_ref().first), &ids_except("cascade"))?;
-            lines.check_known(entry, "second", Some(&entry.get_ref().second), &ids_except("cascade"))?;
+            lines.check_guard(entry, "first", Some(&entry.get_ref().first), &ids_except("cascade"))?;
+            lines.check_guard(entry, "second", Some(&entry.get_ref().second), &ids_except("cascade"))?;
         }
-        self.steps().try_for_each(|step| lines.check_known(step, "guard", Some(&step.get_ref().guard), &ids_except("")))
+        self.steps().try_for_each(|step| lines.check_guard(step, "guard", Some(&step.get_ref().guard), &ids_except("")))
     }
 
     /// Refuses what is wrong with a step, as far as that is known before any model has loaded.

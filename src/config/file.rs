@@ -93,12 +93,9 @@ pub fn parse(text: &str, folder: &Path, flagged: &[ModelSpec], keys: Keys) -> Re
 
 fn served_models(tables: &Tables, listed: &[ModelSpec], flagged: &[ModelSpec]) -> Result<Vec<ModelSpec>> {
     let entries = tables.entries();
-    let mut others = entries.id_list();
-    let built_in = definitions::built_in(&others);
-    others.extend(built_in.iter().map(|definition| definition.id()));
 
     // A server of detectors alone needs no model.
-    let mut models = guards::served(listed, flagged, &others)?;
+    let mut models = guards::served(listed, flagged, &entries.id_list())?;
     let has_other_guards = !flagged.is_empty() || !entries.detectors.is_empty() || !entries.pipelines.is_empty();
     if models.is_empty() && (!has_other_guards || entries.references().any(|id| id == DEFAULT_MODEL)) {
         models.push(guards::default_model()?);
@@ -118,8 +115,7 @@ fn settings(tables: &Tables, models: Models, folder: &Path, keys: Keys, lines: L
     let model_ids: Vec<&str> = models.served.iter().map(|model| &*model.id).collect();
     let guard_ids = [&model_ids[..], &entries.id_list()].concat();
     let built_in = definitions::built_in(&guard_ids);
-    let built_in_ids: Vec<&str> = built_in.iter().map(|definition| definition.id()).collect();
-    entries.check_ids(&model_ids, &built_in_ids, lines)?;
+    entries.check_ids(&model_ids, lines)?;
 
     let read_detector = |entry| detectors::read(entry, folder, lines);
     let mut definitions: Vec<_> = entries.detectors.iter().map(read_detector).collect::<Result<_>>()?;
@@ -130,7 +126,7 @@ fn settings(tables: &Tables, models: Models, folder: &Path, keys: Keys, lines: L
     let policy_ids: Vec<&str> = std::iter::once(DEFAULT_POLICY).chain(policies.keys().map(String::as_str)).collect();
 
     let tenants = tenants::read(&tables.tenants, tables.anonymous_tenant.as_ref(), &policy_ids, keys, lines)?;
-    let aliases = guards::aliases(&tables.aliases, &guard_ids, &built_in_ids, &policy_ids, lines)?;
+    let aliases = guards::aliases(&tables.aliases, &guard_ids, &policy_ids, lines)?;
 
     // The detectors that need no settings are listed once something names them.
     let of_flags = models.flagged.iter().map(|flag| &*flag.id);

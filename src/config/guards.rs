@@ -4,11 +4,12 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::lines::Lines;
+use crate::guard::detectors::is_built_in;
 use crate::guard::{Alias, Definition, Reply, cascade, descriptor};
 use crate::options::{
     DEFAULT_MODEL, DescriptorSource, Devices, Label, ModelSpec, Precision, ScreenSpec, Source, UnknownLetters,
@@ -99,6 +100,21 @@ pub fn models(entries: &[Spanned<ModelEntry>], folder: &Path, lines: Lines) -> R
     entries.iter().map(|entry| model(entry, folder, lines)).collect()
 }
 
+/// A flag's name that stands for nothing. It is no fault of the file.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct UnknownGuard(String);
+
+impl UnknownGuard {
+    fn new(name: &str, ids_of_file: &[&str]) -> Self {
+        let error = Source::named(name).expect_err("a flag that names a checkpoint has its source");
+        match ids_of_file {
+            [] => Self(error.to_string()),
+            ids => Self(format!("{error}, nor one of the file's: {}", list(ids))),
+        }
+    }
+}
+
 /// The models to serve. Flags pick them if they name any, and the file still describes them. `others` are the ids of the
 /// guards that are no models, which a flag may name too.
 pub fn served(listed: &[ModelSpec], flagged: &[ModelSpec], others: &[&str]) -> Result<Vec<ModelSpec>> {
@@ -108,11 +124,10 @@ pub fn served(listed: &[ModelSpec], flagged: &[ModelSpec], others: &[&str]) -> R
         match listed.iter().find(|model| model.id == flag.id) {
             Some(model) if is_bare_name => models.push(model.clone()),
             Some(model) => models.push(ModelSpec { source: flag.source.clone(), ..model.clone() }),
-            None if is_bare_name && others.contains(&&*flag.id) => {}
+            None if is_bare_name && (others.contains(&&*flag.id) || is_built_in(&flag.id)) => {}
             None if flag.source == Source::Configured => {
-                let error = Source::named(&flag.id).expect_err("a flag that names a checkpoint has its source");
-                let ids = listed.iter().map(|model| &*model.id).chain(others.iter().copied());
-                bail!("{error}, nor one of: {}", list(ids));
+                let ids: Vec<&str> = listed.iter().map(|model| &*model.id).chain(others.iter().copied()).collect();
+                return Err(UnknownGuard::new(&flag.id, &ids).into());
             }
             None => models.push(flag.clone()),
         }
@@ -135,20 +150,13 @@ pub fn cascade(entry: &Spanned<cascade::Settings>, lines: Lines) -> Result<Arc<d
     Ok(Arc::new(entry.get_ref().clone()))
 }
 
-/// `guards` are the configured ones, and `built_in` the detectors that there are besides.
-pub fn aliases(
-    entries: &[Spanned<Alias>],
-    guards: &[&str],
-    built_in: &[&str],
-    policies: &[&str],
-    lines: Lines,
-) -> Result<Vec<Alias>> {
+pub fn aliases(entries: &[Spanned<Alias>], guards: &[&str], policies: &[&str], lines: Lines) -> Result<Vec<Alias>> {
     lines.check_unique(entries, "name", |alias| &alias.name)?;
 
     let mut aliases = Vec::new();
     for entry in entries {
         let mut alias = entry.get_ref().clone();
-        lines.check_known(entry, "model", alias.model.as_ref(), &[guards, built_in].concat())?;
+        lines.check_guard(entry, "model", alias.model.as_ref(), guards)?;
         lines.check_known(entry, "policy", alias.policy.as_ref(), policies)?;
 
         if let Some(Reply::Words { safe, r#unsafe }) = &alias.reply

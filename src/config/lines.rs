@@ -3,6 +3,7 @@
 use anyhow::{Result, anyhow};
 use toml::Spanned;
 
+use crate::guard::detectors::is_built_in;
 use crate::text::{line_of, list};
 
 /// The file's text, for errors.
@@ -38,6 +39,11 @@ impl Lines<'_> {
             }
         }
         Ok(())
+    }
+
+    /// As [`check_known`](Self::check_known), for a guard. The detectors that need no settings are always known.
+    pub fn check_guard<T>(self, table: &Spanned<T>, key: &str, value: Option<&String>, known: &[&str]) -> Result<()> {
+        self.check_known(table, key, value.filter(|id| !is_built_in(id)), known)
     }
 
     /// Refuses a `key` whose value, if it has one, is not among the `known`.

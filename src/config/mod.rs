@@ -60,7 +60,8 @@ impl Config {
     pub fn parse(bytes: &[u8], path: &Path, flagged: &[ModelSpec], keys: Keys) -> Result<Self> {
         let folder = path.parent().unwrap_or(path);
         let parsed = crate::text::decode(bytes).and_then(|text| file::parse(&text, folder, flagged, keys));
-        parsed.with_context(|| path.display().to_string())
+        let is_of_flag = parsed.as_ref().is_err_and(|error| error.is::<guards::UnknownGuard>());
+        if is_of_flag { parsed } else { parsed.with_context(|| path.display().to_string()) }
     }
 
     /// The other files that the one at `path` names, and that a reload reads again.

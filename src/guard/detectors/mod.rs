@@ -69,6 +69,10 @@ pub fn built_in_definitions() -> [Scanning; 3] {
 pub static BUILT_IN: LazyLock<[Arc<dyn Guard>; 3]> =
     LazyLock::new(|| built_in_definitions().map(|definition| definition.guard(None)));
 
+pub fn is_built_in(id: &str) -> bool {
+    BUILT_IN.iter().any(|detector| *detector.info().id == *id)
+}
+
 /// What every detector says about itself.
 fn info(id: &str, kind: Kind, categories: Vec<BuiltInCategory>, threshold: Option<f64>) -> GuardInfo {
     let mut descriptor = Descriptor::for_plain_text(categories);

@@ -77,6 +77,7 @@ pub struct OperatorResult {
     end: usize,
     text: String,
     operator: &'static str,
+    score: f64,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -133,7 +134,7 @@ fn check(entity: &Entity, characters: usize) -> Result<()> {
 
 /// Presidio's rules: those of one type unite where they overlap, those inside another go, and those of one type join
 /// where only spaces part them. What remains is in order, with its bytes.
-fn resolve(text: &str, mut entities: Vec<Entity>) -> Vec<(Range<usize>, String)> {
+fn resolve(text: &str, mut entities: Vec<Entity>) -> Vec<(Range<usize>, Entity)> {
     entities.sort_by(|a, b| (&a.entity_type, a.start).cmp(&(&b.entity_type, b.start)));
     entities.dedup_by(|later, kept| {
         let unites = later.entity_type == kept.entity_type && later.start < kept.end;
@@ -150,15 +151,22 @@ fn resolve(text: &str, mut entities: Vec<Entity>) -> Vec<(Range<usize>, String)>
 
     // The starts and the ends are each in order, so each has a cursor.
     let (mut starts, mut ends) = (Cursor::new(text), Cursor::new(text));
-    let in_bytes = |Entity { entity_type, start, end, .. }| {
-        (starts.bytes(start..start).start..ends.bytes(end..end).end, entity_type)
+    let with_bytes = |entity: Entity| {
+        let Entity { start, end, .. } = entity;
+        (starts.bytes(start..start).start..ends.bytes(end..end).end, entity)
     };
-    let mut resolved: Vec<(Range<usize>, String)> = entities.into_iter().map(in_bytes).collect();
+    let mut resolved: Vec<(Range<usize>, Entity)> = entities.into_iter().map(with_bytes).collect();
 
-    resolved.dedup_by(|(later, entity), (kept, kept_entity)| {
+    resolved.dedup_by(|(later, later_entity), (kept, kept_entity)| {
         let gap = text.get(kept.end..later.start).unwrap_or_default();
-        let joins = entity == kept_entity && !gap.is_empty() && gap.bytes().all(|byte| byte == b' ');
-        kept.end = if joins { later.end } else { kept.end.min(later.start) };
+        let is_spaces = !gap.is_empty() && gap.bytes().all(|byte| byte == b' ');
+        let joins = is_spaces && later_entity.entity_type == kept_entity.entity_type;
+        if joins {
+            kept.end = later.end;
+            kept_entity.score = later_entity.score;
+        } else {
+            kept.end = kept.end.min(later.start);
+        }
         joins
     });
     resolved
@@ -172,7 +180,7 @@ fn rewrite(AnonymizeRequest { text, analyzer_results, anonymizers }: AnonymizeRe
     let mut reply = AnonymizeResponse { text: String::new(), items: Vec::new() };
     let mut copied = 0;
     let mut end = 0;
-    for (bytes, entity_type) in resolve(&text, analyzer_results) {
+    for (bytes, Entity { entity_type, score, .. }) in resolve(&text, analyzer_results) {
         let operator = operators.get(&entity_type).or(operators.get(DEFAULT));
         let (operator, new) =
             operator.unwrap_or(&Operator::Replace { new_value: None }).apply(&entity_type, &text[bytes.clone()]);
@@ -184,7 +192,7 @@ fn rewrite(AnonymizeRequest { text, analyzer_results, anonymizers }: AnonymizeRe
 
         reply.text.extend([between, &new]);
         at_most(4 * MAX_BYTES, reply.text.len(), "bytes in its rewritten text")?;
-        reply.items.push(OperatorResult { entity_type, start, end, text: new, operator });
+        reply.items.push(OperatorResult { entity_type, start, end, text: new, operator, score });
     }
 
     reply.text.push_str(&text[copied..]);
