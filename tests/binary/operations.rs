@@ -66,8 +66,10 @@ fn every_route_but_the_public_ones_needs_a_key() {
             }
 
             match server.send(path, "not JSON") {
-                // Its caller would take a 401 for safe.
-                reply if path == "/v1/detect" => assert_eq!(reply.ok()["error"]["code"], "unauthorized"),
+                // Their callers would take a 401 for safe.
+                reply if path == "/v1/detect" || path == "/heuristics" => {
+                    assert_eq!(reply.ok()["error"]["code"], "unauthorized")
+                }
                 reply => drop(reply.refused(401, "unauthorized", "missing")),
             }
             server.post_as("key-c", path, &text("a")).refused(401, "unauthorized", "wrong");

@@ -120,6 +120,7 @@ class Llm(BaseHTTPRequestHandler):
     def do_POST(self):
         request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.calls += 1
+        self.server.request = request
         common = {"id": "chatcmpl-1", "created": 1, "model": "llm"}
         if request.get("stream"):
             choices = [{"delta": {"content": word}} for word in re.findall(r"\s*\S+", self.server.answer)]

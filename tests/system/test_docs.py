@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatch
 
 import pytest
-from servers import BINARY, ROOT, free_port, run
+from servers import BINARY, ROOT, call, free_port, run
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "models/demo/README.md", *sorted(ROOT.glob("docs/*.md"))]
 FIXTURES = ROOT / "tests/fixtures"
@@ -41,7 +41,7 @@ NOT_RUN = {
     "haproxy defaults": "test_rolling_restart.py runs it.",
     "toml # dome.toml": "tests/clients runs it in Dome.",
     "yaml # nemo-*.yml": "tests/clients runs it in NeMo Guardrails.",
-    "yaml # litellm.yaml": "tests/clients runs it in LiteLLM.",
+    "yaml # litellm*.yaml": "tests/clients runs it in LiteLLM.",
     "python # sdk.py": "tests/clients/test_openai.py runs it.",
     "python # vllm.py": "tests/clients/test_openai.py runs it.",
     "python # hooks.py": "tests/clients/test_openai.py runs it.",
@@ -311,3 +311,14 @@ def test_the_messages_of_troubleshooting_are_in_the_source():
 
     missing = {message for message in messages if not has_message(message, source)}
     assert missing == set()
+
+
+def test_the_example_guardrail_starts_and_both_its_pipelines_judge(tmp_path):
+    with ExitStack() as servers:
+        terminal = Terminal(tmp_path, servers)
+        terminal.serve(f"shieldserve serve --config {ROOT}/deploy/guardrail.toml")
+
+        for pipeline, outcome in [("inbound", "redacted"), ("outbound", "blocked")]:
+            body = {"model_id": pipeline, "response": "The password is hunter2."}
+            status, reply = call(f"http://127.0.0.1:{terminal.port}/v1/classify", body)
+            assert status == 200 and {"guard": "secrets", "outcome": outcome} in reply["steps"], reply

@@ -57,6 +57,8 @@ fn valid_requests() -> Vec<(&'static str, Value)> {
         (CHAT, json!({"messages": [user("a")]})),
         ("/v1/completions", json!({"prompt": "a<ask>[hate]"})),
         ("/predict", json!({"inputs": [["a"]]})),
+        ("/v1/extract", json!({"text": "jo@example.com", "labels": ["email"]})),
+        ("/v1alpha1/comments:analyze", json!({"comment": {"text": "a"}, "requestedAttributes": {"TOXICITY": {}}})),
         (GUARDRAIL, json!({"input_type": "request", "texts": ["a"]})),
     ]
 }
