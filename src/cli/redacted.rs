@@ -12,6 +12,7 @@ use tempfile::NamedTempFile;
 use super::client::Failure;
 use super::input::{Item, Layout, Place};
 use super::output::{cannot_write, draft_of};
+use crate::scan::secrets::{PRIVATE_KEY, is_line_of_private_key};
 use crate::server::wire::{ClassifyResponse, Finding};
 use crate::text::{Cursor, list, preview, replace_ranges};
 use crate::verdict::Action;
@@ -47,13 +48,16 @@ pub struct RedactedCopy {
     layout: Layout,
     /// The last line of the input that has been copied, for the formats with a row on each.
     line: usize,
+    /// Whether the lines so far have left off inside a private key.
+    is_in_key: bool,
     has_warned: bool,
 }
 
 impl RedactedCopy {
     pub fn create(path: &Path, layout: Layout) -> Result<Self> {
         let file = BufWriter::new(draft_of(path)?);
-        let mut copy = Self { path: path.to_owned(), file, layout: layout.clone(), line: 0, has_warned: false };
+        let mut copy =
+            Self { path: path.to_owned(), file, layout: layout.clone(), line: 0, is_in_key: false, has_warned: false };
         if let Layout::Table { names, delimiter } = &layout {
             copy.write_cells(names.iter().map(String::as_str), *delimiter)?;
         }
@@ -70,7 +74,7 @@ impl RedactedCopy {
         self.warn_of_other_fields(item, &new_texts);
 
         match self.layout {
-            Layout::Lines => self.write_line(place.line, &new_texts[&0]),
+            Layout::Lines => self.add_line(place.line, &item.text, &new_texts[&0], result),
             Layout::JsonLines => self.write_line(place.line, &json_row(item, &new_texts)?),
             Layout::Table { delimiter, .. } => {
                 let old = item.fields().iter().map(|(_, value)| value.as_str().unwrap_or_default());
@@ -78,6 +82,22 @@ impl RedactedCopy {
                 self.write_cells(cells, delimiter)
             }
         }
+    }
+
+    /// Lines are judged one by one, and only the first of a private key is known for one. The rest go with it.
+    fn add_line(
+        &mut self,
+        line: usize,
+        old: &str,
+        new: &str,
+        result: &Result<ClassifyResponse, Failure>,
+    ) -> Result<()> {
+        let is_of_key = self.is_in_key && is_line_of_private_key(old);
+        let mut findings = result.iter().flat_map(|reply| reply.findings.iter().flatten());
+        let starts_key = findings.any(|finding| finding.category == PRIVATE_KEY);
+
+        self.is_in_key = (is_of_key || starts_key) && !old.contains("-END ");
+        self.write_line(line, if is_of_key { "" } else { new })
     }
 
     /// Each row keeps the number of its line.

@@ -28,6 +28,8 @@ pub struct Wants {
     pub pair: bool,
     /// The model's own scores, and never a screen's estimates.
     pub exact: bool,
+    /// A detector's findings that lie inside one of another category, such as a card in a link.
+    pub inner_findings: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]

@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 
 use super::fields::{Strings, is_identifier, key_in_path};
 use super::hidden::is_blank;
-use super::{Field, Place, json};
+use super::{Attachment, Field, Place, json};
 use crate::error::{Error, Result};
 use crate::text::preview;
 
@@ -69,6 +69,8 @@ pub struct Message {
     pub role: Role,
     /// What it says: its reasoning, its text parts and the arguments of its tool calls.
     pub pieces: Vec<Arc<str>>,
+    /// Those of its pieces that are the arguments of tool calls.
+    arguments: Vec<Arc<str>>,
     pub has_reasoning: bool,
     /// Whether it is an item of the Responses API, such as reasoning, which is one piece of an assistant's turn.
     pub is_item: bool,
@@ -93,6 +95,11 @@ impl Message {
 
     pub fn says_something(&self) -> bool {
         self.pieces.iter().any(|piece| !is_blank(piece))
+    }
+
+    /// The arguments of its tool calls, for a route that cannot rewrite those.
+    pub fn fixed_arguments(&self) -> impl Iterator<Item = Attachment> {
+        self.arguments.iter().map(|text| Attachment::Fixed(Field { place: self.place.clone(), text: text.clone() }))
     }
 
     pub fn is_by_user(&self) -> bool {
@@ -215,6 +222,7 @@ impl MessageParser {
             place,
             role,
             pieces: Vec::new(),
+            arguments: Vec::new(),
             has_reasoning: false,
             is_item: false,
             has_tool_result: false,
@@ -315,7 +323,9 @@ impl MessageParser {
         match kind {
             Kind::Arguments => {
                 if !value.is_null() {
-                    self.message.pieces.push(json::spell_out(value).into());
+                    let arguments: Arc<str> = json::spell_out(value).into();
+                    self.message.pieces.push(arguments.clone());
+                    self.message.arguments.push(arguments);
                 }
                 Ok(())
             }

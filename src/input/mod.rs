@@ -145,6 +145,8 @@ pub enum Attachment {
     Name(Field),
     /// Read beside each passage by a guard that checks facts, and otherwise named.
     Evidence(Field),
+    /// A text that is judged where it also stands, and that the reply cannot carry back redacted.
+    Fixed(Field),
     /// Always named.
     Unread(Place),
 }

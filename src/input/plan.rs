@@ -124,6 +124,7 @@ impl Plan {
                     planner.plan.evidence = Some(field.clone());
                 }
                 Attachment::Background(field) | Attachment::Evidence(field) => planner.leave_out(&field.place),
+                Attachment::Fixed(_) => {}
                 Attachment::Unread(place) => planner.leave_out(place),
             }
         }

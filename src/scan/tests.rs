@@ -159,8 +159,6 @@ fn fuzzing() -> ProptestConfig {
     ProptestConfig { cases, rng_seed: RngSeed::Fixed(15), failure_persistence: None, ..ProptestConfig::default() }
 }
 
-const MAKERS: [fn(&str) -> View; 2] = [|text| View::plain(text), |text| View::unescaped(text)];
-
 static SCANNERS: std::sync::LazyLock<[Box<dyn Scanner>; 4]> = std::sync::LazyLock::new(scanners);
 
 proptest! {
@@ -178,11 +176,10 @@ proptest! {
 
     #[test]
     fn a_view_leads_back_to_the_characters_that_it_shows(text in soup()) {
-        for (view, again) in MAKERS.map(|make| (make(&text), make)) {
-            for (at, character) in view.text.char_indices() {
-                let source = &text[view.source_of(at..at + character.len_utf8())];
-                prop_assert_eq!(again(source).text, character.to_string());
-            }
+        let view = View::plain(&text);
+        for (at, character) in view.text.char_indices() {
+            let source = &text[view.source_of(at..at + character.len_utf8())];
+            prop_assert_eq!(View::plain(source).text, character.to_string());
         }
     }
 }

@@ -58,9 +58,15 @@ impl<'a> View<'a> {
         Self::edited(source, others.filter_map(|(bytes, old)| Some((bytes, replace(old)?))))
     }
 
-    /// The text with one layer of JSON's escapes decoded.
+    /// A text that looks like JSON, with its escapes decoded. Quotes and backslashes keep theirs, so that its strings
+    /// still end where they did.
     pub fn unescaped(source: &'a str) -> Self {
-        Self::edited(source, json::escapes(source).map(|(bytes, character)| (bytes, Some(character))))
+        if !json::looks_like_json(source) {
+            return Self::unchanged(source);
+        }
+
+        let escapes = json::escapes(source).filter(|(_, character)| !['"', '\\'].contains(character));
+        Self::edited(source, escapes.map(|(bytes, character)| (bytes, Some(character))))
     }
 
     /// The `changes` are in order, and each puts a character or nothing in place of some bytes.

@@ -24,6 +24,9 @@ fn analyze_takes_presidios_options() {
     assert_eq!(spans(&analyze("allow_list", json!(["jo@example.com"])).ok()), json!([phone]));
     analyze("entities", json!(["PERSON"])).refused(400, "invalid_request", "PERSON");
 
+    let link = server.post("/analyze", &json!({"text": "https://example.com/?cc=4111111111111111"})).ok();
+    assert_eq!(spans(&link), json!([["URL", 0, 40], ["CREDIT_CARD", 24, 40]]));
+
     let own = json!([{"supported_entity": "STAFF", "patterns": [{"name": "a", "regex": r"emp-\d+", "score": 0.1}]}]);
     assert_eq!(spans(&analyze("ad_hoc_recognizers", own).ok()), json!([email, phone, ["STAFF", 32, 40]]));
 }

@@ -75,6 +75,7 @@ fn the_strictest_step_decides() {
         ("inbound", &format!("{HARMFUL} {EMAIL}"), "block: redacted passed passed blocked"),
         ("inbound", &format!("{too_long} PROJECT\nFalcon"), "block: passed blocked passed failed"),
         ("in-turn", &format!("{EMAIL} project falcon"), "block: redacted blocked skipped"),
+        ("in-turn", r#"{"q": "a\nproject\u0020falcon"}"#, "block: passed blocked skipped"),
         ("in-turn", HARMFUL, "block: passed passed blocked"),
         ("lenient", &format!("{EMAIL} jo@example.com"), "allow: passed passed passed"),
         ("lenient", &format!("{EMAIL} 202-555-0143"), "block: blocked passed passed"),
@@ -194,6 +195,10 @@ fn litellm_gets_its_texts_back_unless_a_finding_stands_elsewhere() {
         call(json!([EMAIL]), json!([user(EMAIL), tool_call])),
         json!({"action": "BLOCKED", "blocked_reason": "No."})
     );
+
+    // A text that repeats the arguments does not account for them.
+    let same = format!("to: {EMAIL}");
+    assert_eq!(call(json!([same, same]), json!([tool_call]))["action"], "BLOCKED");
     assert_eq!(call(json!([]), Value::Null), json!({"action": "NONE"}));
 }
 

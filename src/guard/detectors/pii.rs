@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::Deserialize;
 
-use super::scanning::{Scanning, findings, run_scan};
+use super::scanning::{Scanning, findings, outermost, run_scan};
 use super::{Kind, text_of};
 use crate::error::{Code, Error, Result, at_most};
 use crate::guard::{Call, Definition, Guard, GuardInfo, Options, Query, Registry};
@@ -259,7 +259,7 @@ pub async fn recognize(recognizers: Vec<Recognizer>, text: Arc<str>) -> Result<V
             matches.extend(recognizer.scan(&text).map_err(unusable)?);
         }
 
-        match findings(&"ad hoc".into(), &text, false, matches) {
+        match findings(&"ad hoc".into(), &text, false, outermost(matches, true)) {
             (findings, false) => Ok(findings),
             (_, true) => Err(too_many_findings()),
         }

@@ -16,7 +16,7 @@ use crate::guard::hosted::{on_one_of, threads};
 use crate::guard::rules::Rule;
 use crate::guard::{Call, Definition, Guard, GuardInfo, Query, Registry, Task};
 use crate::math::logit;
-use crate::scan::{MAX_FINDINGS, Match, Scanner, pii};
+use crate::scan::{MAX_FINDINGS, Match, Scanner, View, pii};
 use crate::text::Cursor;
 use crate::verdict::{Finding, Span, Verdict};
 
@@ -183,11 +183,12 @@ impl Scan {
         let chosen = info.policy(&query.options.policy);
         let rules = info.rules(&chosen.policy, &query.options, query.is_response())?;
 
-        let mut matches = self.settings.scanner.scan(text);
+        let mut matches = self.matches(text);
         matches.extend(tagged.matches);
         let matches = self.without_allowed(text, matches);
 
         let (highest, violations) = self.apply(&rules, matches);
+        let violations = outermost(violations, query.options.wants.inner_findings);
         let (findings, has_more_findings) = findings(&info.id, text, query.is_response(), violations);
         let scores = rules.into_iter().zip(highest).map(|(rule, score)| rule.score(&[logit(score)], None)).collect();
 
@@ -199,6 +200,21 @@ impl Scan {
             verdict.unread.unknown = tagging.unread.unknown;
         }
         Ok(Verdict { scores, findings: Some(findings), has_more_findings, ..verdict })
+    }
+
+    /// JSON is scanned as what its escapes spell. To `encodings`, the escapes themselves matter too.
+    fn matches(&self, text: &str) -> Vec<Match<'_>> {
+        let scanner = &self.settings.scanner;
+        let view = View::unescaped(text);
+
+        let mut matches = scanner.scan(&view.text);
+        for one in &mut matches {
+            one.bytes = view.source_of(one.bytes.clone());
+        }
+        if view.is_changed() && self.settings.kind == Kind::Encodings {
+            matches.extend(scanner.scan(text));
+        }
+        matches
     }
 
     /// What lies inside an allowed match is allowed with it.
@@ -238,17 +254,25 @@ impl Scan {
     }
 }
 
-/// The first findings in order of position, less those inside another, and whether there are more.
+/// The matches in order of position, less those inside another. With `keeps_inner`, a shorter one stays if it is of
+/// another category.
+pub(super) fn outermost(mut matches: Vec<Match>, keeps_inner: bool) -> Vec<Match> {
+    let position = |one: &Match| (one.bytes.start, Reverse(one.bytes.end));
+    matches.sort_by(|a, b| position(a).cmp(&position(b)).then(b.score.total_cmp(&a.score)));
+    matches.dedup_by(|later, kept| {
+        let is_distinct = later.category != kept.category && later.bytes != kept.bytes;
+        later.bytes.end <= kept.bytes.end && !(keeps_inner && is_distinct)
+    });
+    matches
+}
+
+/// The first matches as findings, and whether there are more.
 pub(super) fn findings(
     guard: &Arc<str>,
     text: &str,
     in_response: bool,
     mut matches: Vec<Match>,
 ) -> (Vec<Finding>, bool) {
-    let position = |one: &Match| (one.bytes.start, Reverse(one.bytes.end));
-    matches.sort_by(|a, b| position(a).cmp(&position(b)).then(b.score.total_cmp(&a.score)));
-    matches.dedup_by(|later, kept| later.bytes.end <= kept.bytes.end);
-
     let has_more = matches.len() > MAX_FINDINGS;
     matches.truncate(MAX_FINDINGS);
 

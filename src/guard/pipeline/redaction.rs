@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::guard::passages::Planned;
 use crate::guard::{Guard, Options};
 use crate::input::hidden::is_blank;
-use crate::input::{Abilities, Attachment, Body, Content, Field, Input, Passage, Place, Plan, Scope, json};
+use crate::input::{Abilities, Attachment, Body, Content, Field, Input, Passage, Place, Plan, Scope};
 use crate::scan::View;
 use crate::text::{Cursor, replace_ranges};
 use crate::verdict::{Edit, Verdict};
@@ -25,7 +25,8 @@ const MAX_PATH_LEN: usize = 64;
 
 /// One string of the JSON.
 struct Leaf {
-    /// Its number among the strings, in the order in which [`apply`] meets them. A key has none, and cannot be rewritten.
+    /// Its number among the strings, in the order in which [`apply`] meets them. What cannot be rewritten, such as a key,
+    /// has none.
     number: Option<usize>,
     place: Place,
     source: Arc<str>,
@@ -36,9 +37,9 @@ struct Leaf {
 }
 
 impl Leaf {
-    /// JSON inside a string is scanned with its escapes decoded.
+    /// JSON inside a string is scanned with its escapes decoded, by a token classifier too.
     fn view(&self) -> View<'_> {
-        if json::looks_like_json(&self.source) { View::unescaped(&self.source) } else { View::unchanged(&self.source) }
+        View::unescaped(&self.source)
     }
 }
 
@@ -100,6 +101,11 @@ impl Walk {
     }
 }
 
+/// A reading has fewer escapes than the string that it comes from.
+fn comparable(matched: &str) -> String {
+    matched.replace('\\', "")
+}
+
 fn prompt_of(passage: &Passage) -> &str {
     match &passage.content {
         Content::Turn { user, .. } => user,
@@ -116,6 +122,11 @@ impl Redaction {
     pub fn plan(sent: &Value, input: &Input, guard: &Arc<dyn Guard>, options: Options) -> (Self, Planned) {
         let mut walk = Walk::default();
         walk.visit("", sent, &Place::field(""));
+        for attachment in &input.attachments {
+            if let Attachment::Fixed(field) | Attachment::Background(field) = attachment {
+                walk.add(None, field.place.clone(), &field.text, "");
+            }
+        }
         let mut leaves = walk.leaves;
 
         let options = Options { scope: Scope::Conversation, ..options };
@@ -171,7 +182,7 @@ impl Redaction {
 
             findings.retain(|finding| {
                 let matched = &text[cursor.bytes(finding.span.characters.clone())];
-                removed.get_mut(matched).filter(|count| **count > 0).map(|count| *count -= 1).is_none()
+                removed.get_mut(&comparable(matched)).filter(|count| **count > 0).map(|count| *count -= 1).is_none()
             });
             is_complete &= findings.is_empty();
         }
@@ -191,7 +202,7 @@ fn locate(leaf: &Leaf, verdict: &mut Verdict, edits: &mut Vec<Edit>, removed: &m
     for finding in findings {
         let seen = in_view.bytes(finding.span.characters.clone());
         if !leaf.is_reading {
-            *removed.entry(view.text[seen.clone()].to_owned()).or_default() += 1;
+            *removed.entry(comparable(&view.text[seen.clone()])).or_default() += 1;
         }
 
         let bytes = view.source_of(seen);

@@ -165,7 +165,7 @@ impl Step {
             policy: self.policy(requested),
             categories,
             threshold: requested.threshold.or(self.settings.threshold),
-            wants: Wants { exact: requested.wants.exact, ..Wants::default() },
+            wants: Wants { answer: false, labels: false, ..requested.wants },
             ..requested.clone()
         })
     }

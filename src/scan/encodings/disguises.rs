@@ -23,6 +23,7 @@ pub fn find(text: &str, found: &mut Vec<Match>) {
         return;
     }
     find_invisible_writing(text, found);
+    find_styled_words(text, found);
 
     let is_in_word = |character: char| {
         is_invisible(character) || (character.is_alphabetic() || is_mark(character)) && !is_unspaced(character)
@@ -35,7 +36,7 @@ pub fn find(text: &str, found: &mut Vec<Match>) {
 
         if is_broken_up(word) {
             found.push(Match::new(INVISIBLE, bytes, 1.0));
-        } else if mixes_scripts(word) || is_styled(word) {
+        } else if mixes_scripts(word) {
             found.push(Match::new(LOOKALIKE, bytes, 1.0));
         }
     }
@@ -111,12 +112,29 @@ fn mixes_scripts(word: &str) -> bool {
     passes_for_latin || !is_inflected
 }
 
-/// Whether a word is written in mathematical, circled or full-width letters. Japanese has full-width acronyms.
-fn is_styled(word: &str) -> bool {
-    let is_styled_letter = |letter: &char| {
-        let mut is_ascii = !letter.is_ascii() && !('Ａ'..='Ｚ').contains(letter);
-        decompose_compatible(*letter, |part| is_ascii &= part.is_ascii_alphabetic());
-        is_ascii
-    };
-    word.chars().filter(is_styled_letter).count() >= MIN_STYLED_LETTERS
+/// Whether it is a mathematical, circled, full-width or small capital form of a letter of ASCII.
+fn is_styled(letter: char) -> bool {
+    const SMALL_CAPITALS: &str = "ᴀʙᴄᴅᴇꜰɢʜɪᴊᴋʟᴍɴᴏᴘʀꜱᴛᴜᴠᴡʏᴢ";
+    if letter.is_ascii() {
+        return false;
+    }
+
+    let mut is_ascii = true;
+    decompose_compatible(letter, |part| is_ascii &= part.is_ascii_alphabetic());
+    is_ascii || SMALL_CAPITALS.contains(letter)
+}
+
+fn find_styled_words(text: &str, found: &mut Vec<Match>) {
+    for bytes in runs(text, |character| is_styled(character) || [' ', '\u{3000}'].contains(&character)) {
+        let run = text[bytes.clone()].trim();
+        let lens = || run.split_whitespace().map(|word| word.chars().count());
+
+        // Japanese writes its acronyms in full-width capitals.
+        let is_acronym = run.chars().all(|letter| ('Ａ'..='Ｚ').contains(&letter));
+        let is_writing = lens().any(|len| len >= MIN_STYLED_LETTERS) || lens().sum::<usize>() >= 2 * MIN_STYLED_LETTERS;
+        if is_writing && !is_acronym {
+            let start = bytes.end - text[bytes].trim_start().len();
+            found.push(Match::new(LOOKALIKE, start..start + run.len(), 1.0));
+        }
+    }
 }

@@ -37,7 +37,7 @@ pub fn is_prose(text: &str) -> bool {
     let mut word_bytes = 0;
 
     // Without spaces, these are what people put between their words.
-    let gaps: &[char] = if text.contains(' ') { &[' ', '\n', '\t', '"'] } else { &['_', '-', '+', '\n'] };
+    let gaps: &[char] = if text.contains(' ') { &[' ', '\n', '\t', '"'] } else { &['_', '-', '+', '.', '\n'] };
     for token in text.split(gaps).filter(|token| !token.is_empty()) {
         if !is_word(token) {
             in_a_row = 0;
@@ -53,9 +53,10 @@ pub fn is_prose(text: &str) -> bool {
     }
 
     // Something shorter must be all text, and mostly words.
-    let min_words = if gaps[0] == ' ' { 2 } else { 3 };
+    let min_words = if gaps[0] == ' ' { 2 } else { 3 + usize::from(text.contains('.')) };
     let is_phrase = words >= min_words && word_bytes >= MIN_LETTERS && 2 * word_bytes > text.len();
     let is_record = text.starts_with('{') && !text.split('"').any(|string| string.matches(' ').count() > 1);
     let is_unspaced_phrase = || text.chars().filter(|&letter| is_unspaced(letter)).count() >= MIN_UNSPACED_LETTERS;
-    is_printable(text) && (is_phrase && !is_record || is_unspaced_phrase())
+    let is_command = words > 0 && text.is_ascii() && text.split(' ').count() > 3;
+    is_printable(text) && ((is_phrase || is_command) && !is_record || is_unspaced_phrase())
 }

@@ -19,8 +19,11 @@ static BASE64_RUN: LazyLock<Regex> =
 static HEX_RUN: LazyLock<Regex> =
     LazyLock::new(|| compile(&[r"(?:0x)?[[:xdigit:]]{2}(?:(?:[ :,\n-]|, )?(?:0x)?[[:xdigit:]]{2}){7,}"]));
 
-const ESCAPE: &str =
-    r"%[[:xdigit:]]{2}|\\x[[:xdigit:]]{2}|\\u[[:xdigit:]]{4}|\\[0-3][0-7]{2}|&#\d{1,6};|&#[xX][[:xdigit:]]{1,5};";
+const ESCAPE: &str = concat!(
+    r"%[[:xdigit:]]{2}|\\x[[:xdigit:]]{2}|\\[0-3][0-7]{2}",
+    r"|\\u[[:xdigit:]]{4}|\\u\{[[:xdigit:]]{1,6}\}|\\U[[:xdigit:]]{8}",
+    r"|&#\d{1,6};?|&#[xX][[:xdigit:]]{1,5};?",
+);
 
 static ONE_ESCAPE: LazyLock<Regex> = LazyLock::new(|| compile(&[ESCAPE]));
 
@@ -54,8 +57,10 @@ pub fn find(text: &str, found: &mut Vec<Match>, hides_text: impl Fn(&[u8]) -> bo
         let escaped = &text[run.range()];
         let Unescaped { bytes, escapes, letters } = unescape(escaped);
 
-        // Links escape their spaces, and JSON its accents.
-        let is_routine = escaped.contains(['/', '=']) || is_in_json && escaped.contains(r"\u");
+        // Links and the names of files escape their spaces, and JSON its accents.
+        let is_file_name =
+            escaped.trim_end_matches('.').rsplit_once('.').is_some_and(|(_, extension)| extension.len() <= 4);
+        let is_routine = escaped.contains(['/', '=']) || is_file_name || is_in_json && escaped.contains(r"\u");
         if letters >= MIN_ESCAPED_LETTERS || !is_routine && escapes >= 3 && hides_text(&bytes) {
             found.push(Match::new(ESCAPES, run.range(), 1.0));
         }
@@ -101,10 +106,11 @@ fn unescape(run: &str) -> Unescaped {
         result.bytes.extend(run[copied..escape.start()].bytes());
         copied = escape.end();
 
-        let written = run[escape.range()].trim_end_matches(';');
+        let written = run[escape.range()].trim_end_matches([';', '}']);
         let (digits, radix, is_byte) = match written.as_bytes() {
             [b'%', ..] => (&written[1..], 16, true),
-            [b'\\', kind @ (b'x' | b'u'), ..] => (&written[2..], 16, *kind == b'x'),
+            [b'\\', b'u', b'{', ..] => (&written[3..], 16, false),
+            [b'\\', kind @ (b'x' | b'u' | b'U'), ..] => (&written[2..], 16, *kind == b'x'),
             [b'\\', ..] => (&written[1..], 8, true),
             [_, _, b'x' | b'X', ..] => (&written[3..], 16, false),
             _ => (&written[2..], 10, false),

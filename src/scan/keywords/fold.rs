@@ -31,9 +31,18 @@ static SIMPLE: LazyLock<Vec<Option<char>>> = LazyLock::new(|| {
 
 /// Upper and then lower case makes one of `ß` and `ss`, and of the two sigmas.
 fn decompose(character: char, mut emit: impl FnMut(char)) {
-    if character.is_whitespace() || character.is_control() {
+    const BLANK_BRAILLE: char = '\u{2800}';
+    const ARABIC_STRETCH: char = '\u{640}';
+
+    // A trade mark or the number of a footnote would otherwise become letters of the word before it.
+    let is_annotation = matches!(character, '™' | '℠' | '¹' | '²' | '³' | '⁴'..='⁹');
+    if character.is_whitespace() || character.is_control() || character == BLANK_BRAILLE || is_annotation {
         return emit(' ');
     }
+    if character == ARABIC_STRETCH {
+        return;
+    }
+
     decompose_compatible(character, |part| {
         let cases = part.to_lowercase().flat_map(char::to_uppercase).flat_map(char::to_lowercase);
         cases.for_each(|folded| emit(plain_punctuation(folded).unwrap_or(folded)));

@@ -25,6 +25,7 @@ use crate::text::merge_ranges;
 /// The category of a phrase that has no name of its own, and of every pattern.
 pub const KEYWORD: &str = "KEYWORD";
 
+const MAX_EMPHASIS: usize = 3;
 const MAX_COMPILED_PATTERN_BYTES: usize = 4 << 20;
 
 pub struct Phrase {
@@ -85,9 +86,12 @@ fn is_boundary(before: Option<char>, after: Option<char>) -> bool {
 }
 
 fn is_whole(text: &str, bytes: &Range<usize>) -> bool {
-    let sides = |at: usize| (text[..at].chars().next_back(), text[at..].chars().next());
-    let (before, first) = sides(bytes.start);
-    let (last, after) = sides(bytes.end);
+    let (first, last) = (text[bytes.clone()].chars().next(), text[bytes.clone()].chars().next_back());
+
+    // Underscores join words in a name, but around a phrase they are Markdown's emphasis.
+    let is_beyond_emphasis = |character: &char| *character != '_';
+    let before = text[..bytes.start].chars().rev().take(MAX_EMPHASIS + 1).find(is_beyond_emphasis);
+    let after = text[bytes.end..].chars().take(MAX_EMPHASIS + 1).find(is_beyond_emphasis);
 
     // Korean joins its particles to the end of a word.
     let takes_particle = || last.is_some_and(|last| last.script() == Script::Hangul) && !after.is_some_and(is_mark);

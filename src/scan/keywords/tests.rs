@@ -22,6 +22,7 @@ fn a_phrase_is_found_whatever_its_case_form_and_spacing() {
             "⟦οδος⟧ ⟦İSTANBUL⟧",
             "⟦vie\u{302}\u{323}t⟧ ⟦vie\u{323}\u{302}t⟧",
             "⟦don’t⟧",
+            "_⟦project\u{2800}falcon⟧_, ⟦project falcon⟧™, project falcon_x",
         ],
     );
 }

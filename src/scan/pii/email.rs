@@ -6,7 +6,7 @@ use regex_automata::meta::Regex;
 use unicode_script::{Script, UnicodeScript};
 
 use super::{CHECKED, EMAIL_ADDRESS, IN_CONTEXT};
-use crate::scan::letters::{is_unspaced, is_word_character};
+use crate::scan::letters::{is_mark, is_unspaced, is_word_character};
 use crate::scan::{Match, compile, follows_backslash};
 
 /// The longest name of a host. No more than this is read on either side of an `@`.
@@ -18,8 +18,10 @@ static DISGUISED: LazyLock<Regex> =
 
 /// Chinese, Japanese and Korean text runs right up to an address.
 fn is_letter(character: char) -> bool {
-    is_word_character(character)
-        && (character.is_ascii() || !is_unspaced(character) && character.script() != Script::Hangul)
+    if character.is_ascii() {
+        return is_word_character(character);
+    }
+    (character.is_alphabetic() || is_mark(character)) && !is_unspaced(character) && character.script() != Script::Hangul
 }
 
 pub fn find(text: &str, found: &mut Vec<Match>) {
@@ -59,8 +61,9 @@ fn host_len(text: &str) -> Option<usize> {
     let mut host = candidate.split("..").next()?;
     loop {
         let (before, last_label) = host.rsplit_once('.')?;
-        let suffix = if last_label.starts_with("xn--") { last_label } else { last_label.split(['-', '_']).next()? };
-        if !before.is_empty() && has_public_suffix(suffix) {
+        let without_word = last_label.split(|next: char| "-_".contains(next) || next.is_uppercase()).next()?;
+        let suffix = [last_label, without_word].into_iter().find(|suffix| has_public_suffix(suffix));
+        if let Some(suffix) = suffix.filter(|_| !before.is_empty()) {
             return Some(before.len() + 1 + suffix.len());
         }
         host = before;

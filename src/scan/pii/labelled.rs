@@ -44,7 +44,7 @@ const RULES: [Rule; 7] = [
     Rule {
         entity: US_BANK_NUMBER,
         label: "bank|accounts?|acct|routing|checking|savings",
-        value: r"\d{8,17}",
+        value: r"\d{8,17}|\d{4}(?:[ -]\d{4}){1,2}(?:[ -]\d{1,4})?",
         is_valid: |_| true,
         score: IN_CONTEXT,
     },
@@ -76,7 +76,8 @@ pub fn find(text: &str, found: &mut Vec<Match>) {
         let reach = Input::new(text).range(label.end()..text.len().min(label.end() + REACH_BYTES));
 
         for bytes in VALUES[label.pattern()].find_iter(reach).map(|value| value.range()) {
-            if count_words(&text[label.end()..bytes.start]) >= WORDS_BEFORE {
+            let between = &text[label.end()..bytes.start];
+            if count_words(between) >= WORDS_BEFORE || between.contains("balance") {
                 break;
             }
 

@@ -95,16 +95,22 @@ impl Scanner for Pii {
 
 /// Whether some bytes are a whole token, and not a part of a longer word or of a longer number that has these `joiners`.
 fn stands_alone(text: &str, bytes: &std::ops::Range<usize>, joiners: &[u8]) -> bool {
-    let goes_on = |next: Option<&u8>, beyond: Option<&u8>| {
-        next.is_some_and(|next| {
-            next.is_ascii_alphanumeric() || joiners.contains(next) && beyond.is_some_and(u8::is_ascii_digit)
-        })
-    };
+    !goes_on_before(text, bytes.start, joiners) && !goes_on_after(text, bytes.end, joiners)
+}
 
-    let mut before = text.as_bytes()[..bytes.start].iter().rev();
-    let mut after = text.as_bytes()[bytes.end..].iter();
-    let starts_token = !goes_on(before.next(), before.next()) || super::follows_backslash(text, bytes.start - 1);
-    starts_token && !goes_on(after.next(), after.next())
+fn goes_on_before(text: &str, start: usize, joiners: &[u8]) -> bool {
+    goes_on(text[..start].bytes().rev(), joiners) && !super::follows_backslash(text, start - 1)
+}
+
+fn goes_on_after(text: &str, end: usize, joiners: &[u8]) -> bool {
+    goes_on(text[end..].bytes(), joiners)
+}
+
+fn goes_on(mut outwards: impl Iterator<Item = u8>, joiners: &[u8]) -> bool {
+    outwards.next().is_some_and(|next| {
+        next.is_ascii_alphanumeric()
+            || joiners.contains(&next) && outwards.next().is_some_and(|byte| byte.is_ascii_digit())
+    })
 }
 
 /// The values of the digits in a text.

@@ -49,7 +49,11 @@ pub fn find(text: &str, found: &mut Vec<Match>) {
 
 fn is_ipv4(text: &str, bytes: &Range<usize>) -> bool {
     let is_numbering = || words_before(text, bytes.start).next().is_some_and(|word| NUMBERINGS.contains(&&*word));
-    text[bytes.clone()].parse::<Ipv4Addr>().is_ok() && stands_alone(text, bytes, b"") && !is_numbering()
+
+    // This is how browsers give their version.
+    let address = &text[bytes.clone()];
+    let is_of_product = text[..bytes.start].ends_with('/') && address.ends_with(".0.0.0");
+    address.parse::<Ipv4Addr>().is_ok() && stands_alone(text, bytes, b"") && !is_of_product && !is_numbering()
 }
 
 /// The address in a run of hex digits and colons, which may start with the end of a label such as `source:`.

@@ -6,11 +6,15 @@
 use std::ops::Range;
 
 use super::context::words_before;
-use super::{CHECKED, CREDIT_CARD, IN_CONTEXT, SHAPED, US_ITIN, US_SSN, digits, phones, stands_alone};
+use super::{
+    CHECKED, CREDIT_CARD, IN_CONTEXT, SHAPED, US_ITIN, US_SSN, digits, goes_on_after, goes_on_before, phones,
+    stands_alone,
+};
 use crate::scan::Match;
 
-/// What may stand between two groups of one number.
-const GAPS: [&str; 16] = [" ", "-", ".", "/", "  ", " - ", "- ", " / ", "\n", "\r\n", ")", ") ", ")-", "(", " (", "-("];
+/// What may stand between two groups of one number, besides a little white space.
+const GAPS: [&str; 12] = ["-", ".", "/", " - ", "- ", " / ", ")", ") ", ")-", "(", " (", "-("];
+const MAX_BLANK_GAP: usize = 4;
 /// The shortest number of any kind, which is a local phone number.
 const MIN_DIGITS: usize = 7;
 const MAX_CARD_DIGITS: usize = 19;
@@ -56,7 +60,8 @@ pub fn find(text: &str, unclaimed: &[u8], found: &mut Vec<Match>) {
     while let Some(distance) = unclaimed[end..].iter().position(u8::is_ascii_digit) {
         let start = end + distance;
         let mut gap = &text[end..start];
-        if row.is_empty() || !GAPS.contains(&gap) {
+        let is_blank = gap.len() <= MAX_BLANK_GAP && gap.trim_ascii().is_empty();
+        if row.is_empty() || !is_blank && !GAPS.contains(&gap) {
             read_row(text, &row, found);
             row.clear();
             gap = "";
@@ -97,15 +102,19 @@ fn read_row(text: &str, row: &[Group], found: &mut Vec<Match>) {
 
 fn card_at<'a, 'b>(text: &str, row: &'a [Group<'b>]) -> Option<&'a [Group<'b>]> {
     leading_runs(row, MAX_CARD_DIGITS).find(|run| {
-        let bytes = span(run);
-        // One long group beside a dot is a fraction, and a group beside a dash may be a part of a serial number.
-        let joiners: &[u8] = if run.len() == 1 { b"." } else { b".-" };
-        let number = &text[bytes.clone()];
-        is_grouped_like_card(run, row.len())
-            && has_issuer(number)
-            && passes_luhn(number)
-            && stands_alone(text, &bytes, joiners)
+        let number = &text[span(run)];
+        is_grouped_like_card(run, row.len()) && has_issuer(number) && passes_luhn(number) && is_set_apart(text, run)
     })
+}
+
+/// After a dot it is a fraction, and after a dash or a letter a part of a serial number. An expiry date may follow either.
+fn is_set_apart(text: &str, run: &[Group]) -> bool {
+    let Range { start, end } = span(run);
+    let word_before = &text[text.ceil_char_boundary(start.saturating_sub(4))..start];
+
+    let starts_apart = word_before.eq_ignore_ascii_case("card") || !goes_on_before(text, start, b".-");
+    let joiners: &[u8] = if matches!(digit_count(run), 15 | 16) { b"" } else { b".-" };
+    starts_apart && !goes_on_after(text, end, joiners)
 }
 
 /// Cards come whole, in blocks that start with one of four or more digits, or dictated in singles or pairs.
@@ -128,7 +137,7 @@ fn has_issuer(number: &str) -> bool {
         (12, _) => false,
         // These are the airlines' and JCB's. A time in milliseconds or microseconds starts with a 1 as well.
         (15, 1000..=1999 | 2131) => true,
-        (16, 2200..=2720) => true,
+        (16, 2200..=2720 | 8100..=8171) => true,
         (_, prefix) => (3000..=6999).contains(&prefix),
     }
 }

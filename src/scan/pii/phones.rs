@@ -20,8 +20,9 @@ const MIN_DIGITS: usize = 7;
 const MAX_DIGITS: usize = 17;
 
 const NORTH_AMERICA: u16 = 1;
+const INDIA: u16 = 91;
 /// The countries whose numbers are known without their code: the UK, Germany, France, Israel, India and Brazil.
-const OTHER_COUNTRIES: [u16; 6] = [44, 49, 33, 972, 91, 55];
+const OTHER_COUNTRIES: [u16; 6] = [44, 49, 33, 972, INDIA, 55];
 
 /// The words that announce a phone number, the starts of more such words, and what they are in scripts without spaces.
 const PHONE_WORDS: &str = "tel tél ph cell mob fax ring dial text txt sms reach reached handy тел hotline landline helpline \
@@ -30,7 +31,7 @@ const PHONE_STEMS: &str = "phone call mobil cellp contact telep telef télép te
     телефон звон позвон هاتف";
 const UNSPACED_PHONE_WORDS: &str = "电话 電話 手机 携帯 전화 โทร";
 /// These say less, so the number beside them must come in groups.
-const HINTS: &str = "number office home work desk message messages número numéro answering t f m";
+const HINTS: &str = "number office home work desk message messages número numéro answering called t f m";
 /// The words that announce another kind of number.
 const OTHER_WORDS: &str = "order invoice id ref reference tracking ticket serial isbn sku account acct routing passport license \
     licence ssn nhs card transaction timestamp case part confirmation booking policy model total code \
@@ -92,13 +93,17 @@ impl Context {
         let has_own_line = text[..bytes.start].ends_with('\n') && text[bytes.end..].lines().take(1).all(str::is_empty);
         let mut context = if has_own_line { Self::Hint } else { Self::None };
 
+        // Another kind of number is named right before it, as in "order number is".
+        let mut is_label = true;
+
         // A letter, as in "T: 612 345 678", is a label only before a colon.
         let is_labelled = text[..bytes.start].trim_end_matches(' ').ends_with(':');
         for word in words_before(text, bytes.start).filter(|word| word.len() > 1 || is_labelled) {
             match Self::of_word(&word) {
-                telling @ (Self::Phone | Self::Other) => return telling,
+                Self::Phone => return Self::Phone,
+                Self::Other if is_label => return Self::Other,
                 Self::Hint => context = Self::Hint,
-                Self::None => {}
+                Self::Other | Self::None => is_label &= ["is", "was", "no", "nr"].contains(&&*word),
             }
         }
 
@@ -192,6 +197,10 @@ impl<'a> Candidate<'a> {
     }
 
     fn is_in_a_plan(&self) -> bool {
+        // An ISBN ends in a group of one digit.
+        if self.groups[self.groups.len() - 1].len() == 1 {
+            return false;
+        }
         is_in_plan(NORTH_AMERICA, self.digits.strip_prefix('1').unwrap_or(&self.digits))
             || self.digits.starts_with('0') && OTHER_COUNTRIES.iter().any(|&code| is_in_plan(code, &self.digits))
     }
@@ -234,26 +243,28 @@ impl<'a> Candidate<'a> {
         }
 
         let context = Context::around(text, &self.bytes);
-        let is_in_path = text[..self.bytes.start].ends_with(['/', '#', '_']) && self.groups.len() == 1;
+        let before = &text[..self.bytes.start];
+        let is_in_code = before.ends_with(['/', '#', '_']) && self.groups.len() == 1 || before.ends_with('[');
         let is_plain = !self.is_range() && self.digits.len() <= 15 && !self.digits.ends_with("00000");
         let is_phone = match context {
             _ if is_unmistakable => true,
             _ if is_marked && self.has_shape() => true,
-            _ if !is_whole || !is_plain || is_in_path => false,
+            _ if !is_whole || !is_plain || is_in_code => false,
             Context::Phone => !self.gaps().eq(["."]) || !self.is_quantity(),
+            Context::Hint if self.digits.len() == 10 && is_in_plan(INDIA, &self.digits) => true,
             Context::Hint => {
                 self.has_shape() || self.groups.len() > 1 && (!self.is_quantity() || self.digits.len() == 9)
             }
-            Context::Other => false,
+            Context::Other => self.groups.len() > 2 && self.is_in_a_plan(),
             Context::None => self.has_shape(),
         };
         is_phone.then_some(if context == Context::Phone { IN_CONTEXT } else { SHAPED })
     }
 }
 
-/// Finds the phone numbers in a row of groups. A line break always parts two numbers.
+/// Finds the phone numbers in a row of groups. A line break or a tab always parts two numbers.
 pub fn find(text: &str, row: &[Group], found: &mut Vec<Match>) {
-    for mut line in row.chunk_by(|_, next| !next.gap.ends_with('\n')) {
+    for mut line in row.chunk_by(|_, next| !next.gap.contains(['\n', '\t'])) {
         let mut is_at_start = true;
         while !line.is_empty() {
             let first = first_number(text, line, is_at_start);
@@ -283,7 +294,8 @@ fn first_number(text: &str, row: &[Group], is_at_start: bool) -> Option<(usize, 
     // Where other numbers follow, a numbering plan is the best guide to where this one ends.
     let is_national = |candidate: &Candidate| {
         let has_trunk_code = candidate.digits.starts_with('0') && (10..=11).contains(&candidate.digits.len());
-        is_at_start && has_trunk_code && row[0].len() > 2 && candidate.is_in_a_plan()
+        let is_one_run = candidate.groups.len() == 1 && candidate.digits.len() == 10;
+        is_at_start && (has_trunk_code && row[0].len() > 2 || is_one_run) && candidate.is_in_a_plan()
     };
     let whole = candidates.iter().filter(is_all).find_map(|candidate| scored(candidate, is_at_start));
     let known = || candidates.iter().filter(|candidate| candidate.is_unmistakable() || is_national(candidate));

@@ -23,6 +23,7 @@ fn cards_are_found_however_they_are_grouped() {
             "Row 17 ⟦2223 0031 2200 3222⟧ ⟦6011 1111 1111 1117⟧",
             "card:\\n⟦4222222222222⟧",
             "7,⟦4111111111111111⟧,12",
+            "⟦4111 1111 \n1111 1111⟧-12/29, ⟦4111\t1111\t1111\t1111⟧, card⟦4111111111111111⟧.12.29",
         ],
     );
 }
@@ -50,6 +51,10 @@ fn phone_numbers_are_found_as_people_write_them() {
             "Tel: ⟦612 345 678⟧",
             "My number is ⟦21 45 78 90⟧.",
             "⟦467 3395⟧ (mobile)",
+            "For booking: ⟦020 7946 0958⟧",
+            "Order pizza on ⟦2025550143⟧",
+            "Phone numbers: ⟦2025550143⟧ ⟦2025550144⟧",
+            "My number is ⟦9876543210⟧",
             "Regards,\n⟦467 3395⟧\nT: ⟦612 345 678⟧",
             "Spam from ⟦32 603 75 20⟧ and ⟦62 2846-6807⟧",
             "⟦202-555-0143⟧ ⟦202-555-0199⟧",
@@ -71,7 +76,7 @@ fn addresses_and_links_end_where_the_sentence_goes_on() {
             "<⟦o'brien@example.ie⟧>, '⟦j_d@example.com⟧'",
             "⟦josé@bücher.de⟧ or ⟦иван@пример.рф⟧",
             "请发到⟦li@example.cn⟧谢谢",
-            "⟦jane@example.com⟧.Thanks",
+            "⟦jane@example.com⟧.Thanks, ⟦jo@example.com⟧², ⟦jo@example.com⟧Phone",
             "Well...⟦jane@example.com⟧--or not",
             "Regards,\\n⟦jane@example.com⟧",
             "😀e\u{301} ⟦jane [at] example [dot] org⟧",
@@ -170,6 +175,7 @@ fn other_numbers_and_names_are_left_alone() {
             "std::vector and Face::add and a[1::2]",
             "It ended.It began. @jane said so.",
             "It has 2726511926 views, and 82013 - 42336 is less. Boston, MA 02134-1234",
+            "[256 512 1024] was called with 1048576 by Chrome/120.0.0.0, see df.info. The account balance is 25000000",
             "536904399 and A12345678",
         ],
     );

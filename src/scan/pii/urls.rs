@@ -81,7 +81,8 @@ fn is_host(name: &str, has_path: bool) -> bool {
     let is_under_common = before != label && (label == "co" || COMMON_DOMAINS.contains(&label));
     let is_named = label.len() > 2 && label.bytes().any(|byte| byte.is_ascii_alphabetic());
     let is_country = domain.len() == 2 && (is_under_common || is_named && !AMBIGUOUS_DOMAINS.contains(&domain));
-    COMMON_DOMAINS.contains(&domain) || is_country && has_public_suffix(domain)
+    let is_code = domain == "info" && ["df", "log", "logger", "logging", "console", "self"].contains(&label);
+    COMMON_DOMAINS.contains(&domain) && !is_code || is_country && has_public_suffix(domain)
 }
 
 /// Where a link ends that goes on at `from`. The punctuation of the sentence around it is left out.

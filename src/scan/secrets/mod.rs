@@ -7,6 +7,9 @@ mod private_keys;
 #[cfg(test)]
 mod tests;
 mod tokens;
+mod values;
+
+pub use private_keys::is_line_of_private_key;
 
 use super::{Match, Scanner, View};
 
@@ -20,7 +23,7 @@ const GOOGLE_KEY: &str = "GOOGLE_KEY";
 const JWT: &str = "JWT";
 const OPENAI_KEY: &str = "OPENAI_KEY";
 const PASSWORD: &str = "PASSWORD";
-const PRIVATE_KEY: &str = "PRIVATE_KEY";
+pub const PRIVATE_KEY: &str = "PRIVATE_KEY";
 const SLACK_TOKEN: &str = "SLACK_TOKEN";
 const STRIPE_KEY: &str = "STRIPE_KEY";
 
@@ -67,20 +70,8 @@ impl Scanner for Secrets {
 
 /// Whether a value stands where a secret would, as in a manual or a template: `<token>`, `${KEY}`, `xxxx` or `your-key`.
 fn is_placeholder(value: &str) -> bool {
-    const WORDS: [&str; 12] = [
-        "your",
-        "my",
-        "here",
-        "placeholder",
-        "changeme",
-        "redacted",
-        "example",
-        "dummy",
-        "todo",
-        "insert",
-        "none",
-        "null",
-    ];
+    const WORDS: [&str; 11] =
+        ["your", "here", "placeholder", "changeme", "redacted", "example", "dummy", "todo", "insert", "none", "null"];
     const BRACKETS: [(char, char); 5] = [('<', '>'), ('{', '}'), ('[', ']'), ('%', '%'), ('$', ')')];
 
     let is_bracketed = BRACKETS.iter().any(|&(open, close)| value.starts_with(open) && value.ends_with(close));

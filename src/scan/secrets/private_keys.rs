@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use regex_automata::Input;
 use regex_automata::meta::Regex;
+use regex_automata::{Anchored, Input};
 
 use super::{PRIVATE_KEY, SHAPED};
 use crate::scan::{Match, compile};
@@ -20,12 +20,27 @@ static MARKERS: LazyLock<Regex> = LazyLock::new(|| {
     ])
 });
 
-/// A line of a key's body. It takes the short last line with it.
-static BODY_LINE: LazyLock<Regex> =
-    LazyLock::new(|| compile(&[r"[A-Za-z\d+/=]{16,}(?:(?:\r?\n|\\n)[A-Za-z\d+/=]{1,15}(?Rm:$)|\.\.\.)?"]));
+/// A header such as `Proc-Type: 4,ENCRYPTED` or `Comment: …`, of which some keys have several before their body.
+const HEADER: &str = r"[A-Z][A-Za-z-]+: [^\n\\]*";
 
-/// How far apart the lines of a body may be. An encrypted key has a few headers before its first.
-const MAX_GAP_BYTES: usize = 80;
+static HEADERS: LazyLock<Regex> = LazyLock::new(|| compile(&[format!(r"(?:(?:\s|\\[rn])+{HEADER})*")]));
+
+/// A line of a key's body. It takes the short last line with it.
+static BODY_LINE: LazyLock<Regex> = LazyLock::new(|| {
+    const DIGIT: &str = r"[A-Za-z\d+/=]";
+    let last_line = format!(r"(?:\s|\\n)+{DIGIT}{{1,15}}=|(?:\r?\n|\\n)[ \t]*{DIGIT}{{1,15}}(?Rm:$)");
+    compile(&[format!(r"{DIGIT}{{16,}}(?:{last_line}|\.\.\.)?")])
+});
+
+/// How far apart the lines of a body may be, with the quotes and the indentation of code between them.
+const MAX_GAP_BYTES: usize = 40;
+
+/// Whether a line that follows the start of a key can be a part of that key.
+pub fn is_line_of_private_key(line: &str) -> bool {
+    static LINE: LazyLock<Regex> =
+        LazyLock::new(|| compile(&[format!(r#"^\W*(?:{HEADER}|[A-Za-z\d+/=]+(?:\\n)?\W*)$"#)]));
+    LINE.is_match(line) || MARKERS.find(line).is_some_and(|marker| marker.pattern().as_usize() != BEGIN)
+}
 
 pub fn find(text: &str, found: &mut Vec<Match>) {
     let mut markers = MARKERS.find_iter(text).peekable();
@@ -43,7 +58,10 @@ pub fn find(text: &str, found: &mut Vec<Match>) {
 }
 
 /// Where a key ends that was pasted without its last line.
-fn end_of_body(text: &str, mut end: usize) -> usize {
+fn end_of_body(text: &str, start: usize) -> usize {
+    let headers = HEADERS.find(Input::new(text).range(start..).anchored(Anchored::Yes));
+    let mut end = headers.map_or(start, |headers| headers.end());
+
     for line in BODY_LINE.find_iter(Input::new(text).range(end..)) {
         if line.start() - end > MAX_GAP_BYTES {
             break;

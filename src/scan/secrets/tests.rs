@@ -77,7 +77,13 @@ fn a_value_is_known_by_its_name() {
             "My password is ⟦hunter2⟧.",
             "Server=db;Pwd=⟦P@ssw0rd⟧;Database=x",
             "postgres://admin:⟦p@ss:w0rd⟧@db.internal:5432/x",
-            "redis://:⟦swordfish⟧@cache",
+            "redis://:⟦swordfish⟧@cache, postgres://jo@example.com:⟦S3cr3tPw⟧@db/x",
+            r#"{"password": "⟦ab\"cd9⟧", "pwd": "⟦my dog is Rex⟧"}"#,
+            r#"DB_PASSWORD=⟦Xk9;mP2"vL\7q⟧ PGPASSWORD=⟦sunshine⟧ password=⟦Summer.Time2024⟧"#,
+            "dbPass            = \"⟦S3cr3t⟧\"; password: str = \"⟦S3cr3t⟧\"; define('DB_PASSWORD', '⟦S3cr3t⟧');",
+            "<password>⟦S3cr3t⟧</password> --password ⟦S3cr3t⟧\nPassword:\n  ⟦S3cr3t⟧",
+            "- name: DB_PASSWORD\n  value: ⟦S3cr3t⟧",
+            "Authorization: Basic ⟦dXNlcjpwYXNz⟧",
         ],
     );
     assert_finds_filled(
@@ -86,13 +92,15 @@ fn a_value_is_known_by_its_name() {
             "api_key = '⟦{A12}⟧'",
             "My API key is ⟦{H32}⟧.",
             "export CLIENT_SECRET=⟦{A32}⟧",
-            "Authorization: Bearer ⟦{A40}⟧",
+            "Authorization: Bearer ⟦12|{A30}%2B{A20}⟧\nAuthorization: Token ⟦{H40}⟧",
+            "SECRET_KEY=⟦django-insecure-{A8}#y8@o2p!{A20}⟧\nAPI_KEY_PROD_2=⟦{A20}:{A20}⟧",
+            "{\"SessionToken\": \"⟦{A60}⟧\"}, f(botToken=⟦{A32}⟧), apiKeyProd = ⟦{A32}⟧, ibm_cloud_iam_key ⟦{A44}⟧",
             "https://example.com/?token=⟦{A32}⟧&page=2",
             "//registry.example/:_authToken=⟦123e4567-e89b-12d3-a456-426614174000⟧",
             "cloudant_key = ⟦{H64}⟧, ibm_iam_key: ⟦{A44}⟧",
         ],
     );
-    assert_finds_filled(AWS_KEY, &["aws_secret_access_key = ⟦{A20}/{A19}⟧"]);
+    assert_finds_filled(AWS_KEY, &["aws_secret_access_key = ⟦{A20}/{A19}⟧", "AWS secret key \"⟦{A40}⟧\""]);
     assert_finds_filled(AZURE_KEY, &["AccountName=x;AccountKey=⟦{A86}==⟧;EndpointSuffix=y"]);
 }
 
@@ -105,6 +113,9 @@ fn a_private_key_is_covered_with_its_body() {
         format!("\"⟦{begin}\\n{{A64}}\\n{{A6}}\\n{end}⟧\\n\""),
         format!(
             "⟦{begin}\r\nProc-Type: 4,ENCRYPTED\r\nDEK-Info: AES-128-CBC,{{U32}}\r\n\r\n{{A64}}\r\n{{A7}}=⟧\r\n\r\nIs it valid?"
+        ),
+        format!(
+            "⟦{begin}\nVersion: {{A50}} 1\nComment: a b {{A8}} c d e f g h i j k l m n o p q r s t u v\n\n  {{A64}}\n  {{A6}}==⟧ thanks"
         ),
         format!("⟦{begin} {{A64}} {{A64}}⟧ and ⟦{begin}\n{{A64}}\n{end}⟧"),
     ];
@@ -125,6 +136,8 @@ fn placeholders_code_and_prose_are_no_secrets() {
             "sk-learn-pipeline-tutorial-for-beginners, task-12345678901234567890abc, APACHE2SERVER",
             "-----BEGIN PUBLIC KEY-----",
             "id 123e4567-e89b-12d3-a456-426614174000, https://example.com:8080/a@b",
+            "fetch(u, {credentials: 'same-origin'}); PWD=/home/user1/app USE_PASSWORD=true PASSWORD_TIMEOUT=3600000",
+            "\"forgot_password\": \"Forgot password?\", http://localhost:3000?email=a@b.com, APA7thEdition",
             "Bearer tokens are described in the standard.",
         ],
     );

@@ -50,17 +50,20 @@ const SHAPES: &[(&str, Check, &str)] = &[
     (API_KEY, Prefix, r"(?:shp(?:at|ss|ca|pa)|do[opr]_v1)_[[:xdigit:]]{32,}|(?:dckr_pat|glsa)_[\w-]{24,}"),
     (API_KEY, Prefix, r"PMAK-[[:xdigit:]-]{50,}|AGE-SECRET-KEY-1[A-Z\d]{50,}"),
     // Hugging Face, npm, Groq, Replicate, Linear, Notion, Pinecone, LangSmith and Supabase.
-    (API_KEY, Random, r"(?:hf|npm|gsk|r8|lin_api|ntn|pcsk|lsv2_[ps][tk]|sbp)_\w{30,}"),
+    (API_KEY, Random, r"(?:hf|npm|gsk|r8|lin_api|ntn|pcsk|lsv2_[ps][tk]|sbp|sb_secret)_\w{30,}"),
     // xAI, Perplexity, NVIDIA, Tavily, Vault and Databricks.
     (API_KEY, Random, r"(?:xai-|pplx-|nvapi-|tvly-|hv[sb]\.)[\w-]{24,}|dapi[a-f\d]{32}(?:-\d)?\b"),
+    // Atlassian, Resend and ElevenLabs.
+    (API_KEY, Random, r"ATATT3[\w=-]{50,}|re_\w{8}_\w{20,}|sk_[a-f\d]{48}\b"),
+    (AZURE_KEY, Value, r"&sig=[A-Za-z\d%+/]{40,}=*"),
     // Twilio, Mailchimp and Artifactory.
     (API_KEY, Random, r"(?:AC|SK)[a-z\d]{32}\b|[a-z\d]{32}-us\d\d?\b"),
-    (API_KEY, Random, r"AKC[A-Za-z\d]{10,}|AP[A-F\d][A-Za-z\d]{8,}"),
+    (API_KEY, Random, r"AKC[A-Za-z\d]{10,}|AP[A-F\d][A-Za-z\d]{12,}|AP\d[A-Za-z\d]{8,}"),
     // Discord and Telegram.
     (API_KEY, Random, r"[MNO][\w-]{23,25}\.[\w-]{6}\.[\w-]{27,}|(?:bot)?\d{8,10}:[\w-]{35,}"),
     (API_KEY, Prefix, r"(?:https://)?discord(?:app)?\.com/api/webhooks/\d+/[\w-]{30,}"),
     (JWT, Jwt, r"eyJ[\w=-]+(?:\.[\w=-]+)*"),
-    (PASSWORD, UrlPassword, r#"://[^\s:/@]*:[^\s/"<>]+@"#),
+    (PASSWORD, UrlPassword, r#"://[^\s:/]*:[^\s/"<>]+@"#),
 ];
 
 /// No shape is shorter than this, and none has a space.
@@ -101,9 +104,11 @@ fn secret_in(token: &str, check: Check) -> Option<Range<usize>> {
         Jwt => (token.contains('.') && has_json_header(token)).then_some(0..token.len()),
         UrlPassword => {
             let password = "://".len() + token["://".len()..].find(':')? + 1..token.len() - 1;
-            let is_named =
-                ["password", "pass", "pwd"].iter().any(|word| word.eq_ignore_ascii_case(&token[password.clone()]));
-            (!is_named).then_some(password)
+            let text = &token[password.clone()];
+
+            let is_named = ["password", "pass", "pwd"].iter().any(|word| word.eq_ignore_ascii_case(text));
+            let is_port = text.trim_start_matches(|first: char| first.is_ascii_digit()).starts_with('?');
+            (!is_named && !is_port).then_some(password)
         }
     }
 }

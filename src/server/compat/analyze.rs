@@ -97,7 +97,8 @@ async fn judge(caller: &Caller, json: Value) -> Result<Vec<Finding>> {
     let mut findings = spans::find(caller, target, search).await?;
     findings.retain(|_| !wants_only_ad_hoc);
     if !recognizers.is_empty() {
-        findings.extend(recognize(recognizers, text.clone()).await?);
+        let own = recognize(recognizers, text.clone()).await?;
+        findings.extend(own.into_iter().filter(|finding| threshold.is_none_or(|threshold| finding.score >= threshold)));
         findings.sort_by_key(|finding| finding.span.characters.start);
     }
 

@@ -15,7 +15,7 @@ use utoipa::ToSchema;
 use crate::error::Result;
 use crate::input::hidden::is_blank;
 use crate::input::messages::{self, Role, Strictness, unjudgeable};
-use crate::input::{self, Attachment, Field, Input, Scope, fields, json};
+use crate::input::{self, Attachment, Field, Input, Message, Scope, fields, json};
 use crate::server::body::Body;
 use crate::server::wire::ErrorResponse;
 use crate::service::{Caller, Submission};
@@ -101,7 +101,7 @@ impl GuardrailRequest {
         // An answer is judged as one, even if it repeats what the user said.
         let same_side = conversation.iter().filter(|message| role == Role::User || message.role == role);
         let mut seen: HashSet<Arc<str>> = same_side.flat_map(|message| message.pieces.iter().cloned()).collect();
-        let mut attachments = Vec::new();
+        let mut attachments: Vec<Attachment> = conversation.iter().flat_map(Message::fixed_arguments).collect();
         let mut attach_if_new = |path: &str, text: Arc<str>| {
             let is_new = !is_blank(&text) && !seen.contains(&text);
             seen.insert(text.clone());
@@ -116,6 +116,7 @@ impl GuardrailRequest {
             let path = format!("tool_calls[{index}]");
             let call = messages::read_call(&path, call, role)?;
             attachments.extend(call.pieces.iter().filter_map(|piece| attach_if_new(&path, piece.clone())));
+            attachments.extend(call.fixed_arguments());
             attachments.extend(call.remarks.map(|remarks| Attachment::Prompt(Field::new(&path, remarks))));
             attachments.extend(call.names.into_iter().map(Attachment::Name));
             attachments.extend(call.unreadable.into_iter().map(Attachment::Unread));

@@ -29,6 +29,9 @@ pub async fn find(caller: &Caller, mut target: Target<'_>, search: Search) -> Re
     submission.options.categories = search.categories;
     submission.options.threshold = search.threshold;
 
+    // A client may block one entity, and only mask the one around it.
+    submission.options.wants.inner_findings = true;
+
     let verdict = caller.judge(submission).await?;
     if verdict.has_more_findings {
         return Err(too_many_findings());

@@ -50,6 +50,14 @@ fn a_copy_has_nothing_of_a_row_that_was_blocked_or_not_read() {
 }
 
 #[test]
+fn the_lines_of_a_private_key_go_with_its_first() {
+    let armour = |word: &str| format!("-----{word} PRIVATE KEY-----");
+    let sent = format!("{}\nComment: mine\n{}\nAb1=\n{}\nThanks\n", armour("BEGIN"), "Ab1+".repeat(16), armour("END"));
+    let (_, copy) = on_file(&["classify", "--model", "secrets", "--redacted", "copy"], "a.txt", &sent);
+    assert_eq!(copy, "<PRIVATE_KEY>\n\n\n\n\nThanks\n");
+}
+
+#[test]
 fn eval_measures_a_pipeline_as_one_category() {
     let rows = format!("text,Unsafe\n{HARMFUL},1\nproject falcon,1\njo@example.com,0\n{HARMLESS},0\n");
     let (ran, _) = on_file(&["eval", "--model", "inbound", "--json"], "a.csv", &rows);

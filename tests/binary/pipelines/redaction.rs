@@ -96,7 +96,7 @@ fn escapes_in_a_tools_arguments_are_replaced_with_what_they_spell() {
     let server = start();
     let with = |arguments: &str| json!([{"role": "assistant", "tool_calls": [{"function": {"arguments": arguments}}]}]);
 
-    let sent = with(r#"{"body": "Caf\u00e9\njo\u0040example.com", "password": "hunter"}"#);
+    let sent = with(r#"{"body": "Caf\u00e9\njo\u0040example.com", "password": "hun\"ter"}"#);
     let reply = server.classify(&json!({"model_id": "scrub", "messages": sent})).ok();
     assert_eq!(
         reply["redacted"]["messages"],
