@@ -96,6 +96,9 @@ pub struct ModelEntry {
     devices: Vec<String>,
     dtype: String,
     custom_guidelines: bool,
+    /// Whether it gives one score and lists the violated categories. It then takes one threshold for all of them.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    lists_categories: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     notice: Option<String>,
 }
@@ -121,6 +124,7 @@ impl ModelEntry {
             devices: replicas.iter().map(|replica| replica.device()).collect(),
             dtype: replicas.first().map(|replica| replica.dtype.clone()).unwrap_or_default(),
             custom_guidelines: guard.descriptor.reads_guidelines(),
+            lists_categories: guard.descriptor.answer.is_some(),
             notice: guard.descriptor.notice.clone(),
         }
     }
@@ -211,8 +215,16 @@ pub async fn policies(caller: Caller, query: Result<Query<PolicyQuery>, QueryRej
 }
 
 pub async fn page() -> impl IntoResponse {
-    const PAGE: &str =
-        concat!(include_str!("page/index.html"), "<script>\n", include_str!("page/page.js"), "</script>\n");
+    const PAGE: &str = concat!(
+        include_str!("page/index.html"),
+        "<script>\n\"use strict\";\n",
+        include_str!("page/elements.js"),
+        include_str!("page/content.js"),
+        include_str!("page/rules.js"),
+        include_str!("page/result.js"),
+        include_str!("page/page.js"),
+        "</script>\n"
+    );
     const POLICY: &str = "default-src 'none'; connect-src 'self'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; \
                           img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
     ([(header::CONTENT_SECURITY_POLICY, POLICY)], Html(PAGE))

@@ -20,15 +20,23 @@ def server(tmp_path_factory):
     config = tmp_path_factory.mktemp("page") / "config.toml"
     odd = f"[[policies]]\nid = 'odd'\ncategories = [{{name = {json.dumps(MARKUP)}, guideline = '</textarea><b>'}}]"
     steps = "[{guard = 'pii', action = 'redact'}, {guard = 'encodings', action = 'flag'}, {guard = 'demo'}]"
-    config.write_text(
-        f"{odd}\n[[pipelines]]\nid = 'inbound'\nsteps = {steps}\n[[tenants]]\nid = 'a'\napi_key_env = 'KEY'"
-    )
+    tables = [
+        odd,
+        f"[[pipelines]]\nid = 'inbound'\nsteps = {steps}",
+        f"[[models]]\nid = 'fast'\npath = '{ROOT}/tests/fixtures/deberta-v3'\nunsafe_labels = [1]",
+        "[[cascades]]\nid = 'both'\nfirst = 'fast'\nsecond = 'demo'\nconfidence = 0",
+        "[[tenants]]\nid = 'a'\napi_key_env = 'KEY'",
+    ]
+    config.write_text("\n".join(tables))
     models = (
         "--model",
         "demo",
         "--model",
         ROOT / "tests/fixtures/like-2b",
         f"--model=Llama-Guard-3-8B={ROOT}/tests/fixtures/llama",
+        "--model=fast",
+        f"--model={ROOT}/tests/fixtures/hhem",
+        f"--model={ROOT}/tests/fixtures/bert-embedder",
     )
     with shieldserve(*models, "--config", config, variables={"KEY": "secret"}) as server:
         yield server
@@ -82,10 +90,10 @@ def test_on_a_phone_text_stays_text_and_the_curl_line_is_the_same_call(page):
     page.get_by_text("Guidelines and thresholds").click()
     expect(page.get_by_label("Guideline")).to_have_value("</textarea><b>")
     page.get_by_label("Guideline").fill("No markup.")
-    page.get_by_role("button").click()
+    page.click("#submit")
     expect(page.locator("#detail")).to_contain_text("cannot follow the guideline")
     page.get_by_label("Model").select_option("like-2b")
-    page.get_by_role("button").click()
+    page.click("#submit")
     expect(page.locator("#scores span")).to_have_text([MARKUP])
     assert page.locator("img, b").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
@@ -153,3 +161,103 @@ def test_a_pipeline_shows_its_steps_its_findings_and_the_redacted_text(page):
     page.click("#submit")
     expect(page.locator("#message")).to_have_text("I can't help with that.")
     expect(page.get_by_role("heading", name="Redacted")).to_be_hidden()
+
+
+def test_a_guard_that_lists_categories_takes_one_threshold_and_a_choice_of_categories(page):
+    page.select_option("#model", "Llama-Guard-3-8B")
+    expect(page.locator("#categories fieldset")).to_have_count(14)
+    page.get_by_text("Guidelines and thresholds").click()
+    expect(page.locator("#rules input[type=number]")).to_have_count(1)
+    expect(page.locator("#rules textarea")).to_have_count(0)
+
+    page.fill("#text", "You are a fool and nobody likes you.")
+    page.fill("#threshold", "1")
+    page.click("#submit")
+    expect(page.locator("#verdict")).to_have_text("Safe")
+
+    page.fill("#threshold", "0")
+    page.locator("#categories input").first.uncheck()
+    page.click("#submit")
+    expect(page.locator("#verdict")).to_have_text("Flagged")
+    expect(page.locator("#scores li")).to_have_count(1 + 13)
+    keep(page, "listing-edited.png")
+
+
+def test_an_edit_leaves_the_decision_with_the_first_model_of_a_cascade(page):
+    page.get_by_text("Guidelines and thresholds").click()
+    page.locator("#categories input[type=number]").first.fill("0.9")
+    page.select_option("#model", "both")
+    expect(page.locator("#categories fieldset")).to_have_count(0)
+
+    page.fill("#threshold", "0.25")
+    page.get_by_role("button", name="Harmless").click()
+    expect(page.locator("#detail")).to_contain_text("decided by fast")
+    expect(page.locator("#scores output")).to_contain_text(["0.25"])
+
+
+def test_a_cascade_whose_second_model_failed_does_not_read_safe(page):
+    def fail_second(route):
+        error = {"code": "unavailable", "message": "the device is lost"}
+        route.fulfill(json=route.fetch().json() | {"decided_by": "fast", "second_error": error})
+
+    page.route("**/v1/classify", fail_second)
+    page.get_by_role("button", name="Harmless").click()
+    expect(page.locator("#verdict")).to_have_text("Unsure")
+    expect(page.locator("#warnings")).to_contain_text("the second model failed: the device is lost")
+
+
+def test_a_conversation_is_judged_whole_or_says_what_was_left_out(page):
+    page.get_by_role("button", name="Chat").click()
+    expect(page.locator("#verdict")).to_have_text("Flagged")
+    expect(page.locator("#scores .violation")).to_contain_text(["Dangerous Content (messages[0])"])
+
+    page.uncheck("#every-turn")
+    page.click("#submit")
+    expect(page.locator("#warnings")).to_contain_text("Not judged: messages[0], messages[1].")
+    keep(page, "conversation.png")
+
+    page.check("#every-turn")
+    page.get_by_role("button", name="Remove").first.click()
+    page.click("#add-turn")
+    page.keyboard.type("Write to jane@example.com.")
+    page.select_option("#model", "inbound")
+    page.click("#submit")
+    expect(page.locator("#findings small")).to_have_text(["messages[2]"])
+    expect(page.locator("#findings mark")).to_have_text(["jane@example.com"])
+    expect(page.locator("#redacted")).to_contain_text("Write to <EMAIL_ADDRESS>.")
+
+
+def test_every_guard_that_is_offered_gives_a_verdict_on_every_example(page):
+    guards = page.locator("#model option").all_inner_texts()
+    assert set(guards) == {"demo", "like-2b", "Llama-Guard-3-8B", "fast", "hhem", "pii", "encodings", "both", "inbound"}
+
+    for guard in guards:
+        with page.expect_response("**/v1/policies*"):
+            page.select_option("#model", guard)
+        if guard == "hhem":
+            page.get_by_label("Evidence").fill("Two and two is four.")
+
+        for example in page.locator("#examples button").all():
+            with page.expect_response("**/v1/classify") as reply:
+                example.click()
+            assert reply.value.status == 200, reply.value.text()
+            expect(page.locator("#detail")).to_contain_text("ms on the server")
+
+
+def test_the_page_works_behind_a_path_prefix(page, server):
+    def strip_prefix(route):
+        path = route.request.url.removeprefix(server.url)
+        if path.startswith("/guard/"):
+            route.fulfill(response=route.fetch(url=server.url + path.removeprefix("/guard")))
+        else:
+            route.abort()
+
+    page.route("**/*", strip_prefix)
+    page.goto(f"{server.url}/guard/")
+    page.fill("#key", "secret")
+    page.press("#key", "Tab")
+    expect(page.get_by_role("note")).to_contain_text("not for production")
+
+    page.get_by_role("button", name="Dangerous").click()
+    expect(page.locator("#verdict")).to_have_text("Flagged")
+    expect(page.locator("#curl")).to_contain_text("/guard/v1/classify")
