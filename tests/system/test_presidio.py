@@ -61,7 +61,7 @@ def test_anonymize_writes_what_presidio_does(server):
 
     def results(layout):
         spans = [{"entity_type": kind, "start": start, "end": end} for kind, start, end in layout]
-        return [span | {"score": random.Random(str(span)).random()} for span in spans]
+        return [span | {"score": round(random.Random(str(span)).random(), 3)} for span in spans]
 
     requests = [
         {"text": text, "analyzer_results": results(layout), "anonymizers": anonymizers}
