@@ -288,9 +288,13 @@ impl Descriptor {
 
     /// The place of a category, by its name or its code.
     pub fn position(&self, name: &str) -> Option<usize> {
-        self.categories
-            .iter()
-            .position(|category| category.code.iter().chain([&category.name]).any(|own| is_same_name(own, name)))
+        let is_alike = |category: &BuiltInCategory| {
+            category.code.iter().chain([&category.name]).any(|own| is_same_name(own, name))
+        };
+
+        // Every request looks up each of its categories, nearly always by the exact name, and folding is slow.
+        let exact = self.categories.iter().position(|category| category.name == name);
+        exact.or_else(|| self.categories.iter().position(is_alike))
     }
 
     pub fn category(&self, name: &str) -> Option<&BuiltInCategory> {
