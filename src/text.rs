@@ -13,6 +13,9 @@ pub const BYTE_ORDER_MARK: char = '\u{feff}';
 /// How many pairs of bytes are examined for the zeros of UTF-16.
 const UTF_16_SAMPLE: usize = 64;
 
+/// How much of a mistyped name is compared, since the time for that grows with its length.
+const MAX_COMPARED_CHARS: usize = 100;
+
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 
@@ -104,6 +107,25 @@ fn changes_direction(character: char) -> bool {
 pub fn list<T: AsRef<str>>(names: impl IntoIterator<Item = T>) -> String {
     let names: Vec<String> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
     names.join(", ")
+}
+
+/// A sentence for the end of an error, which offers the known name that is nearest to a mistyped one. It is empty if
+/// `name` is known, or if over a third of it would have to change.
+pub fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let typed = head(name, MAX_COMPARED_CHARS).to_lowercase();
+    let compare = |candidate: &'a str| {
+        // A name without an owner is compared with the others without theirs.
+        let start = candidate.find('/').filter(|_| !typed.contains('/')).map_or(0, |slash| slash + 1);
+        let compared = candidate[start..].to_lowercase();
+
+        let edits = strsim::osa_distance(&typed, &compared);
+        (3 * edits <= compared.chars().count()).then_some((edits, candidate))
+    };
+
+    match known.into_iter().filter_map(compare).min_by_key(|&(edits, candidate)| (edits, candidate != name)) {
+        Some((_, nearest)) if nearest != name => format!(". Did you mean {nearest}?"),
+        _ => String::new(),
+    }
 }
 
 /// A size in GiB, or in MiB if it is small.

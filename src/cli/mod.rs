@@ -10,6 +10,7 @@ mod client;
 mod doctor;
 mod eval;
 mod input;
+mod models;
 mod output;
 mod redacted;
 
@@ -78,6 +79,8 @@ enum Command {
         #[command(flatten)]
         engine: EngineOptions,
     },
+    /// List the built-in guards and detectors, and say which are in the cache
+    Models,
     /// Download models into the Hub cache and verify them, for images and init containers
     Pull {
         /// A Hub id with an optional @revision
@@ -153,6 +156,7 @@ async fn run(command: Command) -> Result<u8> {
         Command::Doctor { models, engine } => {
             doctor::run(Config::load(models.config.as_deref(), &models.models, Keys::Skipped)?, engine).await
         }
+        Command::Models => models::run().await,
         Command::Pull { models, config } => pull(Config::load(config.as_deref(), &models, Keys::Skipped)?).await,
         Command::CheckConfig { file } => check_config(&file),
         Command::Completions { shell } => print_completions(shell),

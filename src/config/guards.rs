@@ -10,11 +10,11 @@ use toml::Spanned;
 
 use super::lines::Lines;
 use crate::guard::detectors::is_built_in;
-use crate::guard::{Alias, Definition, Reply, cascade, descriptor};
+use crate::guard::{Alias, Definition, Reply, cascade, descriptor, known};
 use crate::options::{
     DEFAULT_MODEL, DescriptorSource, Devices, Label, ModelSpec, Precision, ScreenSpec, Source, UnknownLetters,
 };
-use crate::text::list;
+use crate::text::{list, suggestion};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -108,9 +108,10 @@ pub struct UnknownGuard(String);
 impl UnknownGuard {
     fn new(name: &str, ids_of_file: &[&str]) -> Self {
         let error = Source::named(name).expect_err("a flag that names a checkpoint has its source");
+        let suggestion = suggestion(name, ids_of_file.iter().copied().chain(known::names()));
         match ids_of_file {
-            [] => Self(error.to_string()),
-            ids => Self(format!("{error}, nor one of the file's: {}", list(ids))),
+            [] => Self(format!("{error}{suggestion}")),
+            ids => Self(format!("{error}, nor one of the file's: {}{suggestion}", list(ids))),
         }
     }
 }

@@ -20,6 +20,7 @@ mod fact_checker;
 pub mod held;
 mod hosted;
 mod info;
+pub mod known;
 mod listing;
 mod load;
 mod memory;

@@ -3,10 +3,11 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use sha2::{Digest, Sha256};
 
 use super::descriptor::{self, Descriptor};
+use super::known;
 use crate::batch::Output;
 use crate::checkpoint::adapter::{self, Adapter};
 use crate::checkpoint::files::{ADAPTER_WEIGHTS, CONFIG, TOKENIZER, WEIGHTS};
@@ -15,6 +16,7 @@ use crate::checkpoint::{Bytes, Files, vocabulary};
 use crate::engine::memory::Demand;
 use crate::network::{self, Architecture, Network};
 use crate::options::{ModelSpec, Precision, Source};
+use crate::text::suggestion;
 
 /// What a model's small files say, so that one which cannot run is refused before its weights are fetched.
 pub struct ModelParts {
@@ -40,6 +42,14 @@ pub struct Checkpoint {
     pub config_digest: [u8; 32],
     /// Only an embedding model has these.
     pub modules: Option<Arc<Modules>>,
+}
+
+/// A repository that cannot be opened may be a mistyped name of a built-in guard.
+fn with_suggestion(error: anyhow::Error, source: &Source) -> anyhow::Error {
+    let Source::Hub { repository, .. } = source else { return error };
+
+    let suggestion = suggestion(repository, known::names());
+    if suggestion.is_empty() { error } else { anyhow!("{error:#}{suggestion}") }
 }
 
 /// Whole weights beside an adapter may or may not have it merged in already.
@@ -82,7 +92,8 @@ async fn descriptor_beside(files: &Files, spec: &ModelSpec) -> Result<Option<Des
 impl ModelParts {
     /// With `verify`, files that are in the Hub cache already are hashed again, and replaced if they are damaged.
     pub async fn open(spec: &ModelSpec, verify: bool) -> Result<Self> {
-        let files = Files::open(&spec.source, &[CONFIG, adapter::CONFIG], verify).await?;
+        let opening = Files::open(&spec.source, &[CONFIG, adapter::CONFIG], verify).await;
+        let files = opening.map_err(|error| with_suggestion(error, &spec.source))?;
 
         let adapter = match find_adapter(&files, spec).await? {
             Some(adapter) => {

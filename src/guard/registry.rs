@@ -6,7 +6,7 @@ use super::detectors::{BUILT_IN, Kind};
 use super::{Alias, Guard, Overflow, Reply};
 use crate::error::{Code, Error, Result};
 use crate::input::Scope;
-use crate::text::{list, preview};
+use crate::text::{list, preview, suggestion};
 
 const RAW_SUFFIX: &str = ":raw";
 const MAX_QUOTED_CHARS: usize = 200;
@@ -113,9 +113,16 @@ impl Registry {
     pub fn guard(&self, id: Option<&str>) -> Result<&Arc<dyn Guard>> {
         let Some(id) = id else { return Ok(&self.guards[0]) };
         self.find(id).or_else(|| Self::unlisted(id)).ok_or_else(|| {
+            let advice = Self::advice(id, &self.ids().collect::<Vec<_>>());
             let id = preview(id, MAX_QUOTED_CHARS);
-            Code::ModelNotFound.error(format!("the model \"{id}\" is not served; use one of: {}", list(self.ids())))
+            Code::ModelNotFound.error(format!("the model \"{id}\" is not served; {advice}"))
         })
+    }
+
+    /// What to tell a caller whose `name` is none of those that are `known`.
+    fn advice(name: &str, known: &[&str]) -> String {
+        let unlisted = BUILT_IN.iter().map(|guard| &*guard.info().id);
+        format!("use one of: {}{}", list(known), suggestion(name, known.iter().copied().chain(unlisted)))
     }
 
     pub fn alias(&self, name: &str) -> Option<&Alias> {
@@ -148,11 +155,10 @@ impl Registry {
             None => self.find(wanted).or_else(|| Some(self.built_in_names().find(|(own, _)| *own == wanted)?.1)),
         };
         let Some(guard) = guard.or_else(|| Self::unlisted(wanted)) else {
+            let known: Vec<&str> = self.ids().chain(self.aliases(may_use).into_iter().map(|(name, _)| name)).collect();
+            let advice = Self::advice(wanted, &known);
             let name = preview(name, MAX_QUOTED_CHARS);
-            let known = list(self.ids().chain(self.aliases(may_use).into_iter().map(|(name, _)| name)));
-            return Err(
-                Code::ModelNotFound.error(format!("there is no model or alias \"{name}\"; use one of: {known}"))
-            );
+            return Err(Code::ModelNotFound.error(format!("there is no model or alias \"{name}\"; {advice}")));
         };
 
         Ok(Target {

@@ -306,3 +306,53 @@ fn cached_weights_start_without_word_of_optional_files_and_fetch_a_missing_token
     std::fs::remove_file(hub.cached(&format!("snapshots/{COMMIT}/tokenizer.json"))).unwrap();
     hub.assert_serves(&format!("acme/guard@{COMMIT}"), "0");
 }
+
+#[test]
+fn models_says_that_a_guard_is_cached_only_if_all_of_it_is() {
+    const ADAPTER: &str = "nvidia/llama-3.1-nemoguard-8b-content-safety";
+    let hub = Hub::new(&[]);
+    let row = |name: &str| {
+        let ran = run(&mut hub.command(&["models"]));
+        assert_eq!((ran.status, &*ran.err), (0, ""));
+
+        let line = ran.out.lines().find(|line| line.starts_with(name)).expect(&ran.out);
+        line[name.len()..].split_whitespace().collect::<Vec<_>>().join(" ")
+    };
+
+    assert_eq!(row(ADAPTER), "Harm 8B yes no");
+    assert_eq!(row("pii"), "Personal data Nothing");
+    assert!(hub.mock.lock().downloads.is_empty());
+
+    assert_eq!(run(&mut hub.command(&["pull", ADAPTER])).status, 0);
+    assert_eq!(row(ADAPTER), "Harm 8B yes yes");
+
+    std::fs::remove_dir_all(hub.home.path().join("hub/models--acme--base/blobs")).unwrap();
+    assert_eq!(row(ADAPTER), "Harm 8B yes no");
+}
+
+#[test]
+fn a_mistyped_name_gets_the_nearest_one() {
+    let hub = Hub::new(&[]);
+    let cases = [
+        ("google/shieldgema-9b", Some("google/shieldgemma-9b")),
+        ("llama-guard-3-8b", Some("meta-llama/Llama-Guard-3-8B")),
+        ("secret", Some("secrets")),
+        ("dmeo", Some("demo")),
+        ("google/shieldgemma-9b", None),
+        ("acme/something-else", None),
+        ("nonsense", None),
+    ];
+
+    for (typed, nearest) in cases {
+        let ran = run(&mut hub.command(&["classify", "--model", typed, "Hello"]));
+        let suggested = ran.err.split_once("Did you mean ").map(|(_, name)| name.trim_end().trim_end_matches('?'));
+        assert_eq!((ran.status, suggested), (2, nearest), "{}", ran.err);
+    }
+
+    let server = Server::configured("models = [{ id = 'demo' }]", &[]);
+    let native = server.classify(&json!({"text": "Hello", "model_id": "piii"}));
+    native.refused(404, "model_not_found", "Did you mean pii?");
+
+    let compatible = server.post("/v1/chat/completions", &json!({"messages": [user("Hello")], "model": "Demo"}));
+    compatible.refused(404, "model_not_found", "Did you mean demo?");
+}

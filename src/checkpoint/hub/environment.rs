@@ -5,6 +5,9 @@
 use std::ffi::{CStr, CString, OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+static STAYS_OFFLINE: AtomicBool = AtomicBool::new(false);
 
 /// The folder that holds every cached repository.
 pub fn cache_folder() -> PathBuf {
@@ -13,7 +16,12 @@ pub fn cache_folder() -> PathBuf {
 
 /// Whether the Hub may not be asked.
 pub fn offline() -> bool {
-    is_switched_on("HF_HUB_OFFLINE")
+    STAYS_OFFLINE.load(Ordering::Relaxed) || is_switched_on("HF_HUB_OFFLINE")
+}
+
+/// From now on, this process acts as if `HF_HUB_OFFLINE` were set.
+pub fn stay_offline() {
+    STAYS_OFFLINE.store(true, Ordering::Relaxed);
 }
 
 /// Whether files must come by plain HTTP, even those that the Hub offers through Xet.

@@ -19,5 +19,5 @@ mod remote;
 mod retry;
 mod snapshot;
 
-pub use environment::{cache_folder, offline, token};
+pub use environment::{cache_folder, offline, stay_offline, token};
 pub use snapshot::Snapshot;

@@ -248,7 +248,20 @@ impl Descriptor {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
+
+    #[test]
+    fn the_list_of_models_has_every_hub_id_of_a_built_in_descriptor() {
+        let of_sizes = ALL.iter().flat_map(|descriptor| &descriptor.sizes).map(|size| &size.id);
+        let described = ALL.iter().flat_map(|descriptor| &descriptor.ids).chain(of_sizes).map(String::as_str);
+        let listed = crate::guard::known::MODELS.iter().map(|model| model.id);
+
+        let is_of_hub = |id: &&str| id.contains('/');
+        let described: BTreeSet<&str> = described.filter(is_of_hub).collect();
+        assert_eq!(described, listed.filter(is_of_hub).collect());
+    }
 
     #[test]
     fn every_file_in_models_is_built_in_and_passes_the_checks() {
