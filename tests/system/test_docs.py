@@ -27,7 +27,7 @@ FIXTURES = ROOT / "tests/fixtures"
 NOT_RUN = {
     "sh cargo install *": "It needs a release build with CUDA.",
     "sh cargo build *": "It needs a release build with CUDA.",
-    "sh *cargo bench": "It needs a release build.",
+    "sh *cargo bench*": "It needs a release build.",
     "sh *benches/serving.py *": "It needs a release build.",
     "sh benches/race/run *": "It needs a release build, and it installs the peers.",
     "sh *deploy/first-gpu-run": "It needs a GPU and a token.",
