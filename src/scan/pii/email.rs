@@ -36,7 +36,7 @@ pub fn find(text: &str, found: &mut Vec<Match>) {
 
     for address in DISGUISED.find_iter(text) {
         let last_label = text[address.range()].rsplit(|character: char| !character.is_alphabetic()).next();
-        if last_label.is_some_and(has_public_suffix) {
+        if last_label.is_some_and(is_top_level_domain) {
             found.push(Match::new(EMAIL_ADDRESS, address.range(), IN_CONTEXT));
         }
     }
@@ -62,7 +62,7 @@ fn host_len(text: &str) -> Option<usize> {
     loop {
         let (before, last_label) = host.rsplit_once('.')?;
         let without_word = last_label.split(|next: char| "-_".contains(next) || next.is_uppercase()).next()?;
-        let suffix = [last_label, without_word].into_iter().find(|suffix| has_public_suffix(suffix));
+        let suffix = [last_label, without_word].into_iter().find(|suffix| is_top_level_domain(suffix));
         if let Some(suffix) = suffix.filter(|_| !before.is_empty()) {
             return Some(before.len() + 1 + suffix.len());
         }
@@ -70,7 +70,11 @@ fn host_len(text: &str) -> Option<usize> {
     }
 }
 
-/// Whether it is a top-level domain.
-pub fn has_public_suffix(label: &str) -> bool {
-    psl::suffix(label.to_lowercase().as_bytes()).is_some_and(|suffix| suffix.is_known())
+/// Tor's `onion` counts too, although it is not in the root zone.
+pub fn is_top_level_domain(label: &str) -> bool {
+    let label = label.to_lowercase();
+    if label.is_ascii() {
+        return tld::exist(&label) || label == "onion";
+    }
+    idna::punycode::encode_str(&label).is_some_and(|encoded| tld::exist(&format!("xn--{encoded}")))
 }

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use regex_automata::Input;
 use regex_automata::meta::Regex;
 
-use super::email::{MAX_HOST_BYTES, has_public_suffix};
+use super::email::{MAX_HOST_BYTES, is_top_level_domain};
 use super::{IN_CONTEXT, SHAPED, URL};
 use crate::scan::letters::is_unspaced;
 use crate::scan::{Match, compile};
@@ -69,7 +69,7 @@ fn is_host(name: &str, has_path: bool) -> bool {
         return false;
     }
     if name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("www.")) || has_path {
-        return has_public_suffix(domain);
+        return is_top_level_domain(domain);
     }
 
     let is_capitalised = domain.bytes().any(|byte| byte.is_ascii_uppercase());
@@ -82,7 +82,7 @@ fn is_host(name: &str, has_path: bool) -> bool {
     let is_named = label.len() > 2 && label.bytes().any(|byte| byte.is_ascii_alphabetic());
     let is_country = domain.len() == 2 && (is_under_common || is_named && !AMBIGUOUS_DOMAINS.contains(&domain));
     let is_code = domain == "info" && ["df", "log", "logger", "logging", "console", "self"].contains(&label);
-    COMMON_DOMAINS.contains(&domain) && !is_code || is_country && has_public_suffix(domain)
+    COMMON_DOMAINS.contains(&domain) && !is_code || is_country && is_top_level_domain(domain)
 }
 
 /// Where a link ends that goes on at `from`. The punctuation of the sentence around it is left out.
