@@ -5,6 +5,7 @@ host      what the host alone sustains: run it under softgpu with a CUDA build
 memory    what doctor plans for an encoder on the CPU, and what the server holds after its largest pass
 overload  three times the capacity is offered
 scaling   ten times the text, and ten times the callers
+store     what shared rate limits cost the host: run it as host is run
 soak      mixed, cancelled and malformed requests, with scores checked throughout
 """
 
@@ -13,17 +14,18 @@ import json
 import random
 import re
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any
 
-from servers import ONLINE, ROOT, TARGET, Running, call, shieldserve, wait_for
+from servers import ONLINE, ROOT, TARGET, Running, call, redis, shieldserve, wait_for
 
 
 def bench(options: argparse.Namespace, server: Running, *arguments: Any) -> Any:
@@ -71,12 +73,40 @@ def model_arguments(options: argparse.Namespace, scratch: Path) -> list[Any]:
     return ["--config", config]
 
 
+def on_dry_gpu(options: argparse.Namespace, *arguments: Any) -> AbstractContextManager[Running]:
+    variables = ONLINE | {"SOFTGPU_DRY": "1"}
+    return shieldserve(*arguments, "--device", "cuda", "--no-self-test", binary=options.binary, variables=variables)
+
+
+def load_host(options: argparse.Namespace, server: Running) -> Any:
+    return bench(options, server, "--words", 20, "--concurrency", 64, "--duration", options.seconds)
+
+
 def host(options: argparse.Namespace) -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        arguments = [*model_arguments(options, Path(scratch)), "--device", "cuda", "--no-self-test"]
-        with shieldserve(*arguments, binary=options.binary, variables=ONLINE | {"SOFTGPU_DRY": "1"}) as server:
-            figures = bench(options, server, "--words", 20, "--concurrency", 64, "--duration", options.seconds)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        on_dry_gpu(options, *model_arguments(options, Path(scratch))) as server,
+    ):
+        figures = load_host(options, server)
     print(f"{figures['requests_per_second']:.0f} requests/s, {figures['errors']} errors, the load generator included")
+
+
+def store(options: argparse.Namespace) -> None:
+    """Two servers with a rate limit take turns under the load of `host`. Redis runs on the same cores."""
+    with ExitStack() as stack:
+        config = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "config.toml"
+        config.write_text("anonymous_tenant = 'all'\ntenants = [{id = 'all', requests_per_minute = 60_000_000}]")
+        arguments = ["--model", options.model, "--config", config]
+        url = f"redis://127.0.0.1:{stack.enter_context(redis()).port}"
+
+        alone = stack.enter_context(on_dry_gpu(options, *arguments))
+        sharing = stack.enter_context(on_dry_gpu(options, *arguments, "--rate-limit-store", url))
+        rounds = [[load_host(options, server)["requests_per_second"] for server in (alone, sharing)] for _ in range(5)]
+        fallbacks = sharing.metric("rate_limit_fallbacks_total") / sharing.metric("requests_total")
+
+    without, with_store = (statistics.median(rates) for rates in zip(*rounds, strict=True))
+    print(f"{without:.0f} requests/s without the store, and {with_store:.0f} with it: {with_store / without:.0%}")
+    print(f"{fallbacks:.2%} of the requests did not wait for the store")
 
 
 def planned_mib(report: str, part: str) -> float:
@@ -192,7 +222,7 @@ def soak(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (chat, host, memory, overload, scaling, soak)}
+    benchmarks = {benchmark.__name__: benchmark for benchmark in (chat, host, memory, overload, scaling, soak, store)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--model", default="demo")

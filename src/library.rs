@@ -37,7 +37,7 @@ impl Classifier {
         let Config { models, settings, .. } = Config::load(None, &[model.parse()?], Keys::Skipped)?;
         let options = EngineOptions { device: Some(device.parse()?), ..EngineOptions::default() };
 
-        let service = Service::new(settings, None);
+        let service = Service::local(settings);
         service.start(guard::load(models, options, service.settings().policies.clone()).await?).await?;
         Ok(Self { service: Arc::new(service) })
     }

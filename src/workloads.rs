@@ -142,7 +142,7 @@ pub fn pipeline(phrases: &[String]) -> anyhow::Result<impl FnMut(&str) -> anyhow
         steps = [{{ guard = 'pii', action = 'redact' }}, {{ guard = 'secrets', action = 'redact' }}, {{ guard = 'banned' }}]",
         serde_json::json!(phrases)
     );
-    let service = Service::new(Config::parse(file.as_bytes(), "".as_ref(), &[], Keys::Skipped)?.settings, None);
+    let service = Service::local(Config::parse(file.as_bytes(), "".as_ref(), &[], Keys::Skipped)?.settings);
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     runtime.block_on(service.start(Vec::new()))?;

@@ -75,8 +75,7 @@ impl Arguments {
         let (mut config, id) = client::configuration(self.model.as_deref(), self.config.as_deref())?;
         ensure!(config.models.iter().any(|model| model.id == id), "{id} is not a model; a screen is for one model");
 
-        let policy =
-            Service::new(config.settings, None).local_caller().policy(PolicySource::by_id(self.policy.clone()))?;
+        let policy = Service::local(config.settings).local_caller().policy(PolicySource::by_id(self.policy.clone()))?;
         Teacher::load(config.models.remove(0), client::patient(&self.engine).or(config.engine), policy).await
     }
 }

@@ -167,7 +167,7 @@ impl Local {
             }
         }
 
-        let service = Service::new(config.settings, None);
+        let service = Service::local(config.settings);
         service.local_caller().policy(PolicySource::by_id(options.policy.clone()))?;
 
         let engine = patient(&options.engine).or(config.engine);

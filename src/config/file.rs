@@ -16,7 +16,7 @@ use super::lines::Lines;
 use super::pipelines::{self, PipelineEntry};
 use super::policies::{self, PolicyEntry};
 use super::tenants::{self, TenantEntry};
-use super::{Config, FailOpen, Keys, ServerOptions, Settings};
+use super::{Config, FailOpen, Keys, ServerOptions, Settings, StoreUrl};
 use crate::guard::{Alias, cascade};
 use crate::options::{DEFAULT_MODEL, EngineOptions, ModelSpec};
 use crate::policy::DEFAULT_POLICY;
@@ -76,9 +76,22 @@ fn check_keys(text: &str) -> Result<()> {
     Err(anyhow!("line {line}: unknown field `{first}`, expected one of {expected}"))
 }
 
+/// The URL is read a second time, for the line that it stands on.
+fn check_store(text: &str) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Key {
+        rate_limit_store: Option<Spanned<StoreUrl>>,
+    }
+
+    let Some(url) = read::<Key>(text)?.rate_limit_store.filter(|url| !url.get_ref().is_empty()) else { return Ok(()) };
+    url.get_ref().client().map(drop).map_err(|error| anyhow!("line {}: {error}", line_of(text, url.span().start)))
+}
+
 /// Relative paths start at `folder`.
 pub fn parse(text: &str, folder: &Path, flagged: &[ModelSpec], keys: Keys) -> Result<Config> {
     check_keys(text)?;
+    check_store(text)?;
+
     let engine: EngineOptions = read(text)?;
     let mut server: ServerOptions = read(text)?;
     server.audit_log = server.audit_log.map(|path| folder.join(path));

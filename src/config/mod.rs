@@ -8,9 +8,11 @@ mod detectors;
 mod file;
 mod guards;
 mod lines;
+mod origin;
 mod pipelines;
 mod policies;
 mod server;
+mod store;
 mod tenants;
 #[cfg(test)]
 mod tests;
@@ -20,7 +22,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+pub use origin::Origin;
 pub use server::{FailOpen, ServerOptions};
+pub use store::StoreUrl;
 pub use tenants::{Keys, TenantSettings, hash_key};
 
 use crate::guard::{Alias, Definition};

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::Deserialize;
 
+use super::{Origin, StoreUrl};
 use crate::options::options;
 
 options! {
@@ -34,6 +35,12 @@ options! {
         #[arg(long, env = "SHIELDSERVE_AUDIT_TEXT", value_parser = clap::builder::BoolishValueParser::new(),
               num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
         pub audit_text: Option<bool>,
+        /// Share tenants' rate limits with other replicas in this Redis or Valkey, such as redis://:PASSWORD@host:6379
+        #[arg(long, env = "SHIELDSERVE_RATE_LIMIT_STORE", hide_env_values = true, value_name = "URL")]
+        pub rate_limit_store: Option<StoreUrl>,
+        /// The sites whose pages may call this server from a browser, such as https://app.example.com
+        #[arg(long, env = "SHIELDSERVE_CORS_ORIGINS", value_delimiter = ',', value_name = "ORIGINS")]
+        pub cors_origins: Option<Vec<Origin>>,
     }
 }
 

@@ -45,6 +45,8 @@ metrics! {
     describe_counter DEVICE_BUSY "device_busy_seconds_total" "Time that a device spent in forward passes.";
     describe_counter RELOADS "config_reloads_total" "Reloads of the configuration file, by result.";
     describe_counter AUDIT_FAILURES "audit_failures_total" "Lines that could not be written to the audit log.";
+    describe_counter RATE_LIMIT_FALLBACKS "rate_limit_fallbacks_total" "Requests that this replica counted on its own, because the store gave no answer.";
+    describe_gauge RATE_LIMIT_STORE_UP "rate_limit_store_up" "1 while rate limits are shared, 0 while their store is slow or down.";
     describe_gauge QUEUED_TOKENS "queued_tokens" "Distinct tokens of the requests that are admitted and not yet answered.";
     describe_gauge MAX_BATCH_TOKENS "max_batch_tokens" "Tokens in a full pass, as set or as chosen from the measured rate.";
     describe_gauge SCREEN_MAX_MISS "screen_max_miss" "The share of flags that a model's screen was calibrated to miss at most.";

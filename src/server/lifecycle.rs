@@ -18,8 +18,8 @@ use crate::guard;
 use crate::monitor::traces::Traces;
 use crate::monitor::{Metrics, names};
 use crate::options::{EngineOptions, ModelSpec};
-use crate::service::Service;
 use crate::service::audit::Audit;
+use crate::service::{Service, Store};
 
 const DEFAULT_HOST: &str = "127.0.0.1";
 const DEFAULT_PORT: u16 = 8080;
@@ -102,8 +102,13 @@ async fn new_app(settings: Settings, options: &ServerOptions) -> Result<App> {
     let audit = options.audit_log.clone().map(|path| Audit::start(path, with_text)).transpose()?;
     let client_timeout = options.client_timeout_ms.map(|milliseconds| Duration::from_millis(milliseconds.get()));
 
+    let rate_limit_store = match options.rate_limit_store.clone().filter(|url| !url.is_empty()) {
+        Some(url) => Some(Store::open(url).await?),
+        None => None,
+    };
+
     Ok(App {
-        service: Service::new(settings, audit),
+        service: Service::new(settings, audit, rate_limit_store),
         draining: false.into(),
         client_timeout: client_timeout.unwrap_or(DEFAULT_CLIENT_TIMEOUT),
         metrics,

@@ -206,7 +206,7 @@ impl Caller {
         }
 
         self.ledger.set_outcomes(vec![Outcome::to_embed(guard, count)]);
-        self.tenant.spend(1)?;
+        self.tenant.spend(1).await?;
         let embeddings = guard.embed(inputs, dimensions, &Call::new(self.tenant.settings.id.clone())).await?;
 
         self.ledger.set_outcomes(vec![Outcome::embedded(guard, count)]);
@@ -256,7 +256,7 @@ impl Caller {
         };
         self.ledger.set_outcomes(requests.iter().map(pending).collect());
 
-        self.tenant.spend(requests.len())?;
+        self.tenant.spend(requests.len()).await?;
         let call = Call::new(self.tenant.settings.id.clone()).remembering(self.state.memory.clone());
         let mut judged = passages::judge(&planned, &call).await?.into_iter();
 

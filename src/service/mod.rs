@@ -8,6 +8,7 @@
 pub mod audit;
 mod caller;
 mod outcomes;
+mod rates;
 mod tenants;
 
 use std::collections::BTreeSet;
@@ -19,6 +20,7 @@ use audit::Audit;
 pub use caller::{Caller, MAX_ITEMS, PolicySource, Submission};
 pub use outcomes::{Ending, Ledger};
 use parking_lot::RwLock;
+pub use rates::Store;
 use tenants::{Tenant, Tenants};
 
 use crate::config::Settings;
@@ -31,6 +33,7 @@ pub struct Service {
     /// Held while a new state is made, so that a start and a reload do not undo each other.
     changing: tokio::sync::Mutex<()>,
     pub audit: Option<Audit>,
+    rate_limit_store: Option<Arc<Store>>,
 }
 
 /// All that a reload replaces. A request keeps the state under which it arrived.
@@ -66,10 +69,15 @@ impl State {
 
 impl Service {
     /// It answers "still loading" until it is started.
-    pub fn new(settings: Settings, audit: Option<Audit>) -> Self {
-        let tenants = Tenants::new(&settings, None);
+    pub fn new(settings: Settings, audit: Option<Audit>, rate_limit_store: Option<Arc<Store>>) -> Self {
+        let tenants = Tenants::new(&settings, None, rate_limit_store.as_ref());
         let state = State::new(Arc::new(settings), tenants, None).expect("no guard is built yet");
-        Self { state: RwLock::new(Arc::new(state)), changing: Default::default(), audit }
+        Self { state: RwLock::new(Arc::new(state)), changing: Default::default(), audit, rate_limit_store }
+    }
+
+    /// For callers in this process, who are neither audited nor limited.
+    pub fn local(settings: Settings) -> Self {
+        Self::new(settings, None, None)
     }
 
     fn state(&self) -> Arc<State> {
@@ -88,7 +96,7 @@ impl Service {
 
     /// The old state serves until every guard of the new one is ready.
     async fn change(&self, settings: Arc<Settings>, loaded: Option<Vec<Arc<dyn Guard>>>) -> Result<()> {
-        let tenants = Tenants::new(&settings, Some(&self.state().tenants));
+        let tenants = Tenants::new(&settings, Some(&self.state().tenants), self.rate_limit_store.as_ref());
         let state = State::new(settings, tenants, loaded)?;
         for guard in state.guards() {
             guard.warm_up().await?;

@@ -3,16 +3,15 @@
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use governor::clock::Clock;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use subtle::ConstantTimeEq;
 
+use super::rates::{Decision, Limiter, Store};
 use crate::config::{Settings, TenantSettings, hash_key};
 use crate::error::{Code, Result, at_most};
 
 pub struct Tenant {
     pub settings: TenantSettings,
-    limiter: Option<Arc<DefaultDirectRateLimiter>>,
+    limiter: Option<Arc<Limiter>>,
 }
 
 impl Tenant {
@@ -22,19 +21,18 @@ impl Tenant {
     }
 
     /// Counts `items` against the rate limit.
-    pub fn spend(&self, items: usize) -> Result<()> {
-        let (Some(limiter), Some(per_minute)) = (&self.limiter, self.settings.requests_per_minute) else {
-            return Ok(());
-        };
+    pub async fn spend(&self, items: usize) -> Result<()> {
+        let Some(limiter) = &self.limiter else { return Ok(()) };
+        let per_minute = limiter.per_minute;
         at_most(per_minute.get() as usize, items, "items to count against one minute's allowance")?;
 
         let Some(count) = NonZeroU32::new(items as u32) else { return Ok(()) };
-        let Ok(Err(refusal)) = limiter.check_n(count) else { return Ok(()) };
+        let Decision::Refused(wait) = limiter.spend(count).await else { return Ok(()) };
 
         let id = &self.settings.id;
         let message =
             format!("the tenant {id} is over its {per_minute} requests a minute; try again after Retry-After");
-        Err(Code::RateLimited.error(message).retry_after(refusal.wait_time_from(limiter.clock().now())))
+        Err(Code::RateLimited.error(message).retry_after(wait))
     }
 
     /// Refuses `what` unless the tenant may override its policies.
@@ -57,7 +55,7 @@ pub struct Tenants {
 
 impl Tenants {
     /// Tenants keep what they have spent under `old`, so that a reload hands out no fresh allowance.
-    pub fn new(settings: &Settings, old: Option<&Self>) -> Self {
+    pub fn new(settings: &Settings, old: Option<&Self>, store: Option<&Arc<Store>>) -> Self {
         if settings.tenants.is_empty() {
             return Self { configured: Vec::new(), anonymous: Some(Arc::new(Tenant::open())) };
         }
@@ -65,8 +63,7 @@ impl Tenants {
         let mut configured = Vec::new();
         for tenant in &settings.tenants {
             let inherited = old.and_then(|old| old.limiter_of(tenant));
-            let fresh =
-                || tenant.requests_per_minute.map(|rate| Arc::new(RateLimiter::direct(Quota::per_minute(rate))));
+            let fresh = || Some(Arc::new(Limiter::new(tenant.id.clone(), tenant.requests_per_minute?, store.cloned())));
             configured.push(Arc::new(Tenant { settings: tenant.clone(), limiter: inherited.or_else(fresh) }));
         }
 
@@ -76,7 +73,7 @@ impl Tenants {
     }
 
     /// The limiter of the tenant that has the same id and the same rate.
-    fn limiter_of(&self, wanted: &TenantSettings) -> Option<Arc<DefaultDirectRateLimiter>> {
+    fn limiter_of(&self, wanted: &TenantSettings) -> Option<Arc<Limiter>> {
         let same = self.configured.iter().find(|tenant| tenant.settings.id == wanted.id)?;
         same.limiter.clone().filter(|_| same.settings.requests_per_minute == wanted.requests_per_minute)
     }
@@ -110,8 +107,8 @@ impl Tenants {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_reload_keeps_what_a_tenant_has_spent() {
+    #[tokio::test]
+    async fn a_reload_keeps_what_a_tenant_has_spent() {
         let tenant = TenantSettings {
             id: "support".into(),
             key_hash: Some(hash_key(b"secret")),
@@ -119,12 +116,12 @@ mod tests {
             ..TenantSettings::open()
         };
         let mut settings = Settings { tenants: vec![tenant], ..Settings::default() };
-        let old = Tenants::new(&settings, None);
-        old.authenticate(&[b"secret"]).unwrap().spend(2).unwrap();
+        let old = Tenants::new(&settings, None, None);
+        old.authenticate(&[b"secret"]).unwrap().spend(2).await.unwrap();
 
         settings.anonymous_tenant = Some("support".to_owned());
-        let new = Tenants::new(&settings, Some(&old));
-        assert_eq!(new.authenticate(&[]).unwrap().spend(1).unwrap_err().code(), "rate_limited");
+        let new = Tenants::new(&settings, Some(&old), None);
+        assert_eq!(new.authenticate(&[]).unwrap().spend(1).await.unwrap_err().code(), "rate_limited");
         assert_eq!(new.authenticate(&[b"wrong"]).err().unwrap().code(), "unauthorized");
     }
 }

@@ -85,14 +85,18 @@ class Running:
 
 
 @contextmanager
-def run(command: list[Any], port: int, ready: str, variables: dict[str, str] | None = None) -> Iterator[Running]:
-    """Runs a server from when the path `ready` answers 200."""
+def run(command: list[Any], port: int, ready: str | None, variables: dict[str, str] | None = None) -> Iterator[Running]:
+    """Runs a server from when the path `ready` answers 200, or without one from when it listens."""
     with tempfile.NamedTemporaryFile() as log:
         environment = os.environ | (variables or {})
         process = subprocess.Popen(list(map(str, command)), env=environment, stdout=log, stderr=log)
         server = Running(process, port, Path(log.name))
+
+        def is_ready() -> bool:
+            return is_listening(port) if ready is None else call(server.url + ready)[0] == 200
+
         try:
-            wait_for(str(command[0]), lambda: process.poll() is not None or call(server.url + ready)[0] == 200, 3600)
+            wait_for(str(command[0]), lambda: process.poll() is not None or is_ready(), 3600)
             if process.poll() is not None:
                 raise RuntimeError(f"{command[0]} did not start:\n{server.log.read_text()[-4000:]}")
             yield server
@@ -108,4 +112,17 @@ def shieldserve(
     """On the CPU and offline, unless the arguments and variables say otherwise."""
     port, defaults = port or free_port(), {"HF_HUB_OFFLINE": "1", "SHIELDSERVE_DEVICE": "cpu"}
     with run([binary, "serve", "--port", port, *arguments], port, "/ready", defaults | (variables or {})) as server:
+        yield server
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def redis(*arguments: Any, port: int | None = None) -> Iterator[Running]:
+    """Debian's redis-server, with nothing kept on disk."""
+    port = port or free_port()
+    with run(["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", *arguments], port, None) as server:
         yield server

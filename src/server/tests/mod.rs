@@ -40,7 +40,8 @@ impl Server {
     async fn new(settings: Settings, loaded: Vec<Arc<dyn Guard>>) -> Self {
         let metrics = METRICS.clone();
         let audit_log = NamedTempFile::new().unwrap();
-        let service = Service::new(settings, Some(Audit::start(audit_log.path().to_owned(), false).unwrap()));
+        let audit = Audit::start(audit_log.path().to_owned(), false).unwrap();
+        let service = Service::new(settings, Some(audit), None);
         service.start(loaded).await.unwrap();
 
         let app =
