@@ -9,6 +9,8 @@ services:
       HF_TOKEN: ${HF_TOKEN:?ShieldGemma is gated, so set HF_TOKEN}
       SHIELDSERVE_API_KEY: ${SHIELDSERVE_API_KEY:?choose a key for callers}
       SHIELDSERVE_CONFIG: /etc/shieldserve/shieldserve.toml
+      SHIELDSERVE_RATE_LIMIT_STORE: redis://valkey:6379
+    depends_on: [valkey]
     ports: ["127.0.0.1:8080:8080"]
     volumes:
       # The folder and not the file, so that an editor's replacement of the file is seen.
@@ -20,6 +22,12 @@ services:
           devices: [{driver: nvidia, count: 1, capabilities: [gpu]}]
     restart: unless-stopped
     stop_grace_period: 45s
+
+  # Replicas share tenants' rate limits here. It has no password, so it publishes no port.
+  valkey:
+    image: valkey/valkey:8.1
+    command: [valkey-server, --save, "", --maxmemory, 64mb]
+    restart: unless-stopped
 
   prometheus:
     image: prom/prometheus:v3.5.0

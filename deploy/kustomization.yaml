@@ -6,7 +6,7 @@ kind: Kustomization
 # Choose the namespace here and not with kubectl, because KEDA's queries must name it too.
 namespace: default
 
-resources: [kubernetes/server.yaml, kubernetes/autoscaling.yaml]
+resources: [kubernetes/server.yaml, kubernetes/autoscaling.yaml, kubernetes/rate-limit-store.yaml]
 
 # With Prometheus Operator, uncomment the next line.
 # components: [prometheus-operator]

@@ -39,6 +39,9 @@ spec:
             - name: SHIELDSERVE_API_KEY
               valueFrom:
                 secretKeyRef: {name: shieldserve, key: api-key}
+            # For a store of your own, take this from the secret, since its URL holds the password.
+            - name: SHIELDSERVE_RATE_LIMIT_STORE
+              value: redis://shieldserve-valkey:6379
           ports:
             - {name: http, containerPort: 8080}
           resources:

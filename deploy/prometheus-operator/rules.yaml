@@ -117,6 +117,13 @@ spec:
           labels: {severity: warning}
           annotations: {summary: "{{ $labels.device }} of {{ $labels.instance }} has no time to spare."}
 
+        # A store that is only slow comes and goes between scrapes, which the counter shows.
+        - alert: ShieldserveRateLimitStoreDown
+          expr: shieldserve_rate_limit_store_up == 0 or increase(shieldserve_rate_limit_fallbacks_total[3m]) > 0
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "{{ $labels.instance }} counts rate limits on its own, so tenants get more than theirs. Its log has the cause."}
+
         - alert: ShieldserveConfigRefused
           expr: shieldserve_config_valid == 0
           for: 1m

@@ -185,3 +185,20 @@ tests:
       - expr: count by (model) (ALERTS{alertname="ShieldserveScreenMisses", alertstate="firing"})
         eval_time: 6h
         exp_samples: [{labels: '{model="drifted"}', value: 1}]
+
+  - name: a rate limit store that is down or keeps being slow raises an alert, and one that restarts does not
+    interval: 1m
+    input_series:
+      - {series: 'shieldserve_rate_limit_store_up{instance="down"}', values: 1+0x9 0+0x10}
+      - {series: 'shieldserve_rate_limit_fallbacks_total{instance="down"}', values: 0+0x20}
+      - {series: 'shieldserve_rate_limit_store_up{instance="slow"}', values: 1+0x20}
+      - {series: 'shieldserve_rate_limit_fallbacks_total{instance="slow"}', values: 0+0x9 50+50x10}
+      - {series: 'shieldserve_rate_limit_store_up{instance="restarted"}', values: 1+0x9 0 1+0x9}
+      - {series: 'shieldserve_rate_limit_fallbacks_total{instance="restarted"}', values: 0+0x9 50+0x10}
+    promql_expr_test:
+      - {expr: &store 'count by (instance) (ALERTS{alertname="ShieldserveRateLimitStoreDown", alertstate="firing"})', eval_time: 14m, exp_samples: []}
+      - expr: *store
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{instance="down"}', value: 1}
+          - {labels: '{instance="slow"}', value: 1}

@@ -6,14 +6,15 @@ import shutil
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import yaml
-from servers import BINARY, ROOT, call, free_port, provide, run
+from servers import BINARY, ROOT, call, free_port, provide, redis, run
 
 DEPLOY = ROOT / "deploy"
 DOCKERFILE = (ROOT / "Dockerfile.cuda").read_text()
 KEY = "a-key"
+STORE = "SHIELDSERVE_RATE_LIMIT_STORE"
 SCREENED_DEMO = f"""id = "demo"
 screen = "{ROOT}/tests/fixtures/demo.screen.json"
 screen_audit = 1"""
@@ -38,6 +39,7 @@ IMAGES = {
         "port": 9090,
         "command": ["--config.file=/etc/prometheus/prometheus.yml", "--storage.tsdb.path=/prometheus"],
     },
+    "valkey/valkey:8.1": {"port": 6379},
     "grafana/grafana:12.1.0": {"port": 3000, "provisioning": "/etc/grafana/provisioning"},
 }
 
@@ -97,7 +99,7 @@ def kustomize(folder, namespace=None, operator=False):
 
 
 @contextmanager
-def container(root, arguments, variables):
+def container(root, arguments, variables, store_command):
     """Runs the server as a container would, but with demo on the CPU. A screen and a cascade feed the dashboard."""
     for file in root.rglob("shieldserve.toml"):
         file.write_text(file.read_text().replace('id = "google/shieldgemma-2b"', SCREENED_DEMO) + CASCADE)
@@ -107,15 +109,19 @@ def container(root, arguments, variables):
     variables = {name: inside(root, value) for name, value in variables.items()}
     variables |= {"HF_HUB_OFFLINE": "1", "SHIELDSERVE_HOST": "127.0.0.1", "SHIELDSERVE_PORT": str(port)}
 
-    with run([BINARY, *arguments], port, "/ready", variables) as server:
-        yield server
+    # Redis stands for Valkey, whose flags it shares.
+    with redis(*store_command[1:]) as store:
+        variables[STORE] = f"redis://127.0.0.1:{store.port}"
+        with run([BINARY, *arguments], port, "/ready", variables) as server:
+            yield server
 
 
 def compose_server(root):
     service = COMPOSE["services"]["shieldserve"]
     mount(service, root)
     variables = {name: re.sub(r"\$\{.*\}", KEY, value) for name, value in service["environment"].items()}
-    return container(root, service.get("command", IMAGES["shieldserve"]["command"]), variables)
+    store = COMPOSE["services"][service_at(urlsplit(variables[STORE]).netloc)]
+    return container(root, service.get("command", IMAGES["shieldserve"]["command"]), variables, store["command"])
 
 
 def pod_server(root, objects):
@@ -130,7 +136,9 @@ def pod_server(root, objects):
         for name, text in volumes.get(mounted["name"], {}).items():
             (folder / name).write_text(text)
 
-    return container(root, spec["args"], {variable["name"]: variable.get("value", KEY) for variable in spec["env"]})
+    variables = {variable["name"]: variable.get("value", KEY) for variable in spec["env"]}
+    [store] = objects["Deployment"][0]["spec"]["template"]["spec"]["containers"]
+    return container(root, spec["args"], variables, store["args"])
 
 
 def discovered(objects):

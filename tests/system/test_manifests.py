@@ -15,6 +15,7 @@ from manifests import (
     DEPLOY,
     IMAGES,
     KEY,
+    STORE,
     Cluster,
     compose_prometheus,
     compose_server,
@@ -28,6 +29,7 @@ from manifests import (
 from servers import call, wait_for
 
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
+BUILT_IN_KINDS = ["ConfigMap", "Deployment", "NetworkPolicy", "PodDisruptionBudget", "Service", "StatefulSet"]
 either_discovery = pytest.mark.parametrize("operator", [False, True], ids=["annotations", "operator"])
 
 
@@ -104,9 +106,11 @@ def test_composes_grafana_finds_the_dashboard_and_prometheus(tmp_path):
 
 
 def test_compose_publishes_each_images_port_on_loopback_and_restarts_it():
-    for service in COMPOSE["services"].values():
-        [(host, _, port)] = [published.split(":") for published in service["ports"]]
-        assert (host, int(port)) == ("127.0.0.1", IMAGES[service["image"]]["port"])
+    for name, service in COMPOSE["services"].items():
+        published = [(host, int(port)) for host, _, port in (one.split(":") for one in service.get("ports", []))]
+
+        # The store has no password.
+        assert published == ([] if name == "valkey" else [("127.0.0.1", IMAGES[service["image"]]["port"])])
         assert service.get("restart") == "unless-stopped", service["image"]
 
 
@@ -186,7 +190,7 @@ def test_kedas_queries_are_never_empty_between_late_scrapes_a_minute_apart(tmp_p
 def test_the_operators_objects_come_only_on_request_and_hold_the_same_rules(tmp_path):
     plain, operated = kustomize(tmp_path / "plain"), kustomize(tmp_path / "operated", operator=True)
 
-    assert set(plain) == {"ConfigMap", "PodDisruptionBudget", "ScaledObject", "Service", "StatefulSet"}
+    assert set(plain) == {*BUILT_IN_KINDS, "ScaledObject"}
     assert set(operated) - set(plain) == {"PodMonitor", "PrometheusRule"}
 
     [monitor], [rules] = operated["PodMonitor"], operated["PrometheusRule"]
@@ -197,7 +201,7 @@ def test_the_operators_objects_come_only_on_request_and_hold_the_same_rules(tmp_
 @either_discovery
 def test_the_built_objects_are_valid(tmp_path, operator):
     objects = kustomize(tmp_path, operator=operator)
-    built_in = [one for kind in ("ConfigMap", "PodDisruptionBudget", "Service", "StatefulSet") for one in objects[kind]]
+    built_in = [one for kind in BUILT_IN_KINDS for one in objects[kind]]
     (tmp_path / "built.yaml").write_text(yaml.safe_dump_all(built_in))
 
     validate = Path(sys.executable).with_name("kubernetes-validate")
@@ -209,6 +213,7 @@ def test_every_selector_port_probe_and_secret_leads_to_the_pod(tmp_path):
     objects = kustomize(tmp_path)
     [replicas], [budget], [scaler] = objects["StatefulSet"], objects["PodDisruptionBudget"], objects["ScaledObject"]
     services = {service["metadata"]["name"]: service["spec"] for service in objects["Service"]}
+    del services["shieldserve-valkey"]
     pod = replicas["spec"]["template"]
     [container] = pod["spec"]["containers"]
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
@@ -231,6 +236,24 @@ def test_every_selector_port_probe_and_secret_leads_to_the_pod(tmp_path):
         assert [call(server.url + probe["path"])[0] for probe in probes] == [200, 200]
 
     command = (DEPLOY / "kustomization.yaml").read_text().splitlines()[0]
-    for secret in (variable["valueFrom"]["secretKeyRef"] for variable in container["env"]):
+    for secret in (variable["valueFrom"]["secretKeyRef"] for variable in container["env"] if variable["name"] != STORE):
         assert f"secret generic {secret['name']} --namespace {replicas['metadata']['namespace']} " in command
         assert f"--from-literal={secret['key']}=" in command
+
+
+def test_the_pods_find_the_store_and_nothing_else_may_reach_it(tmp_path):
+    objects = kustomize(tmp_path)
+    [replica], [store] = ([one["spec"]["template"] for one in objects[kind]] for kind in ("StatefulSet", "Deployment"))
+    [url] = [urlsplit(one["value"]) for one in replica["spec"]["containers"][0]["env"] if one["name"] == STORE]
+    [container] = store["spec"]["containers"]
+    [declared] = container["ports"]
+
+    [service] = [one["spec"] for one in objects["Service"] if one["metadata"]["name"] == url.hostname]
+    assert service["selector"] == store["metadata"]["labels"]
+    assert [(port["port"], port["targetPort"]) for port in service["ports"]] == [(url.port, declared["name"])]
+    assert declared["containerPort"] == IMAGES[container["image"]]["port"]
+
+    [policy] = [one["spec"] for one in objects["NetworkPolicy"]]
+    callers = [{"podSelector": {"matchLabels": replica["metadata"]["labels"]}}]
+    assert policy["podSelector"] == {"matchLabels": store["metadata"]["labels"]}
+    assert policy["ingress"] == [{"from": callers, "ports": [{"port": declared["containerPort"]}]}]
