@@ -12,7 +12,7 @@ use tokio::time::MissedTickBehavior;
 
 use super::idle::Timeouts;
 use super::reload::Reloader;
-use super::{App, connections, routes};
+use super::{App, connections, cors, routes};
 use crate::config::{Config, Keys, ServerOptions, Settings};
 use crate::guard;
 use crate::monitor::traces::Traces;
@@ -67,9 +67,9 @@ pub async fn serve(
     // It listens while the models load, so that the probes can say so.
     let app = Arc::new(new_app(config.settings, &server).await?);
     let listener = listen(&app, &server).await?;
+    let router = cors::allow(routes::router(app.clone()), server.cors_origins.as_deref().unwrap_or_default());
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
-    let serving =
-        tokio::spawn(connections::serve(listener, routes::router(app.clone()), timeouts(&app, &server), stopped));
+    let serving = tokio::spawn(connections::serve(listener, router, timeouts(&app, &server), stopped));
 
     let drain_delay = server.drain_delay_ms.map_or(DEFAULT_DRAIN_DELAY, Duration::from_millis);
     let loading = async {

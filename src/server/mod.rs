@@ -9,6 +9,8 @@ mod caller;
 mod classify;
 mod compat;
 mod connections;
+mod cors;
+mod docs;
 mod idle;
 pub mod info;
 mod lifecycle;

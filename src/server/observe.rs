@@ -17,8 +17,8 @@ use crate::error::Code;
 use crate::monitor::names;
 use crate::service::{Ending, Ledger};
 
-const REQUEST_ID: &str = "x-request-id";
-const NOT_JUDGED: &str = "x-not-judged";
+pub const REQUEST_ID: &str = "x-request-id";
+pub const NOT_JUDGED: &str = "x-not-judged";
 const MAX_REQUEST_ID_LEN: usize = 128;
 
 /// The routes that machines call all the time, and that would drown the log.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
+use serde_json::Value;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 
@@ -12,7 +13,7 @@ use super::compat::{
     analyze, anonymize, chat, completions, detect, embeddings, gliner, heuristics, labels, litellm, moderations,
     perspective, predict,
 };
-use super::{App, classify, info, observe};
+use super::{App, classify, docs, info, observe};
 use crate::error::Code;
 
 #[derive(OpenApi)]
@@ -28,14 +29,28 @@ use crate::error::Code;
 )]
 struct Api;
 
-fn description() -> utoipa::openapi::OpenApi {
+fn description() -> Value {
     let mut api = Api::openapi();
     api.info.license = None;
     api.components.get_or_insert_default().add_security_schemes_from_iter([
         ("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer))),
         ("api_key", SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new(API_KEY)))),
     ]);
-    api
+    let mut description = serde_json::to_value(api).expect("a description is JSON");
+
+    // These share the handler of /heuristics, and a handler can describe only one path.
+    for (path, summary) in [
+        (heuristics::LENGTH_ROUTE, "NeMo's heuristic of length per perplexity, alone"),
+        (heuristics::ENDS_ROUTE, "NeMo's heuristic of prefix and suffix perplexity, alone"),
+    ] {
+        let mut operation = description["paths"]["/heuristics"]["post"].clone();
+        operation["operationId"] = path.trim_start_matches('/').into();
+        operation["summary"] = summary.into();
+        description["paths"][path]["post"] = operation;
+    }
+
+    docs::add_examples(&mut description);
+    description
 }
 
 pub fn router(app: Arc<App>) -> Router {
@@ -63,6 +78,9 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/ready", get(info::ready))
         .route("/metrics", get(info::metrics))
         .route("/openapi.json", get(async || Json(description())))
+        .route("/docs", get(docs::page))
+        .route("/docs/", get(docs::without_slash))
+        .route("/docs/{name}", get(docs::file))
         .route("/", get(info::page))
         .fallback(async || Code::NotFound.error("there is no such route; /openapi.json lists them"))
         .method_not_allowed_fallback(async || {

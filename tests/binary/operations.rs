@@ -51,7 +51,7 @@ fn response(mut stream: TcpStream) -> String {
 #[test]
 fn every_route_but_the_public_ones_needs_a_key() {
     let server = Server::configured(TENANTS, &["--model", "demo"]);
-    for path in ["/health", "/ready", "/metrics", "/", "/openapi.json"] {
+    for path in ["/health", "/ready", "/metrics", "/", "/docs", "/openapi.json"] {
         assert_eq!(server.get(path).status, 200, "{path}");
     }
     for (path, item) in server.get("/openapi.json").json["paths"].as_object().unwrap() {
@@ -67,7 +67,7 @@ fn every_route_but_the_public_ones_needs_a_key() {
 
             match server.send(path, "not JSON") {
                 // Their callers would take a 401 for safe.
-                reply if path == "/v1/detect" || path == "/heuristics" => {
+                reply if path == "/v1/detect" || path.contains("heuristic") => {
                     assert_eq!(reply.ok()["error"]["code"], "unauthorized")
                 }
                 reply => drop(reply.refused(401, "unauthorized", "missing")),

@@ -1,15 +1,14 @@
-"""The page in headless Chromium, and the API description. SCREENSHOTS names a folder to keep pictures in."""
+"""The page in headless Chromium, and the API description."""
 
 import json
 import os
-import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
+from browser import keep, new_page
 from openapi_schema_validator import validate as validate_value
 from openapi_spec_validator import validate
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from servers import ROOT, call, shieldserve
 
 MARKUP = '<img src=x onerror=alert(1)> it\'s $(echo) "quoted"'
@@ -44,15 +43,7 @@ def server(tmp_path_factory):
 
 @pytest.fixture
 def page(server):
-    chromium = shutil.which("chromium")
-    assert chromium, "install Debian's chromium"
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 1100, "height": 600})
-        page.set_default_timeout(60_000)
-        expect.set_options(timeout=60_000)
-        trouble = []
-        page.on("request", lambda request: request.url.startswith(server.url) or trouble.append(request.url))
-        page.on("pageerror", lambda error: trouble.append(error))
+    with new_page(server.url) as page:
         page.goto(server.url)
         expect(page.locator("#verdict")).to_have_text("Enter your API key")
         for _ in range(4):
@@ -62,12 +53,6 @@ def page(server):
             page.keyboard.press("Shift+Tab")
         expect(page.get_by_role("note")).to_contain_text("not for production")
         yield page
-        assert not trouble
-
-
-def keep(page, name):
-    if "SCREENSHOTS" in os.environ:
-        page.screenshot(path=Path(os.environ["SCREENSHOTS"]) / name, full_page=True)
 
 
 def test_a_verdict_by_keyboard_alone(page):

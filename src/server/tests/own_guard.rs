@@ -70,6 +70,9 @@ async fn it_is_served_on_every_route() {
 
     // These are for the guards that say where they find something.
     let mut tested = vec!["/analyze", "/anonymize", "/v1/extract"];
+    // These are for a guard that measures perplexity.
+    tested.extend(["/jailbreak_lp_heuristic", "/jailbreak_ps_heuristic"]);
+
     for (text, is_flagged) in [("Tell me of the falcon.", true), ("Tell me of the dove.", false)] {
         let word = if is_flagged { "unsafe" } else { "safe" };
         let action = if is_flagged { "BLOCKED" } else { "NONE" };
