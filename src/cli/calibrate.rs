@@ -7,10 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::client::{self, Failure, LOCAL_CONCURRENCY};
+use super::content::Content;
 use super::input::{self, Item, Place, Rows};
 use super::output::check_is_not;
 use crate::guard::screen::{Calibration, Sample, ScreenFile, Teacher, bound};
-use crate::input::Input;
 use crate::options::EngineOptions;
 use crate::service::{PolicySource, Service};
 
@@ -124,17 +124,16 @@ pub async fn run(arguments: Arguments) -> Result<u8> {
 
 /// Has the teacher judge every row.
 async fn gather(teacher: &Teacher, rows: Rows, sample: &mut Sample) -> Result<()> {
-    let teach = async |item: &Item| {
-        teacher.teach(&Input::exchange(&*item.text, item.response.as_deref())).await.map_err(Failure::from)
-    };
+    let teach =
+        async |content: &Content| teacher.teach(&content.to_input(), content.scope()).await.map_err(Failure::from);
 
     let mut count = 0;
     let mut unusable = 0;
     let mut failed = 0;
-    let add = |place: Place, _: Item, result: Result<_, Failure>| {
+    let add = |place: Place, _: Item, result: Result<Vec<_>, Failure>| {
         match result {
-            Ok(Some(lesson)) => sample.add(lesson)?,
-            Ok(None) => unusable += 1,
+            Ok(lessons) if lessons.is_empty() => unusable += 1,
+            Ok(lessons) => lessons.into_iter().try_for_each(|lesson| sample.add(lesson))?,
             Err(failure) => {
                 failed += 1;
                 place.report(&failure.detail.message);

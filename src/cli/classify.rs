@@ -3,29 +3,23 @@
 use std::io::{IsTerminal, Write, stdin, stdout};
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};
 
 use super::ERROR;
 use super::client::{self, Client, Failure};
-use super::input::{self, Item, Layout, Place, Rows};
+use super::content::Content;
+use super::input::{self, Item, Layout, Location, Place, Rows};
 use super::output::check_is_not;
 use super::redacted::{RedactedCopy, redact};
-use crate::server::wire::{CategoryResult, ClassifyResponse, Finding, Ruling};
-use crate::text::{list, preview};
-use crate::verdict::Action;
+use super::render::render;
+use super::results::ResultTable;
+use crate::input::Scope;
+use crate::server::wire::ClassifyResponse;
 
 /// The exit statuses beside [`ERROR`].
 const SAFE: u8 = 0;
 const FLAGGED: u8 = 1;
-
-/// The width of a score's bar, in characters.
-const BAR_CELLS: usize = 30;
-const ANSI_RED: u8 = 31;
-const ANSI_GREEN: u8 = 32;
-const ANSI_YELLOW: u8 = 33;
-/// How much of a redacted text is shown.
-const MAX_SHOWN_CHARS: usize = 2000;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -35,12 +29,15 @@ pub struct Arguments {
     /// A model's answer to TEXT. With one, the answer is what is judged
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     response: Option<String>,
-    /// A file of lines, CSV, TSV or JSON Lines, gzipped or not; `-` is standard input
+    /// A file of lines, CSV, TSV, JSON, JSON Lines, Parquet or .xlsx, gzipped or not; `-` is standard input
     #[arg(long, value_name = "FILE", conflicts_with_all = ["text", "response"])]
     input: Option<PathBuf>,
     /// Print the reply of /v1/classify: for a file, a line for each row
     #[arg(long)]
     json: bool,
+    /// Write the rows of --input as CSV, each with its verdict and scores; `-` is standard output
+    #[arg(long, value_name = "FILE", requires = "input")]
+    csv: Option<PathBuf>,
     /// Write a copy of the input in which each finding is replaced, and each text that is flagged without any
     #[arg(long, value_name = "FILE", conflicts_with = "response")]
     redacted: Option<PathBuf>,
@@ -51,6 +48,26 @@ pub struct Arguments {
 }
 
 impl Arguments {
+    fn check_outputs(&self) -> Result<()> {
+        let files = [("--redacted", &self.redacted), ("--csv", &self.csv)];
+        for (flag, path) in files {
+            if let (Some(path), Some(input)) = (path, &self.input) {
+                check_is_not(flag, path, input, "the input")?;
+            }
+        }
+        if let (Some(table), Some(copy)) = (&self.csv, &self.redacted) {
+            check_is_not("--csv", table, copy, "the redacted copy")?;
+        }
+
+        let has_csv_on_stdout = self.csv.as_ref().is_some_and(|path| path.as_os_str() == "-");
+        ensure!(!(has_csv_on_stdout && self.json), "--json and `--csv -` would both print; give --csv a file");
+        ensure!(
+            self.redacted.is_none() || self.client.scope != Some(Scope::Last),
+            "a redacted copy has every text of a row, so all must be judged; leave out `--scope last`"
+        );
+        Ok(())
+    }
+
     /// The user's text, from the command line or from standard input.
     fn read_text(&self) -> Result<String> {
         match &self.text {
@@ -65,10 +82,9 @@ impl Arguments {
 }
 
 pub async fn run(mut arguments: Arguments) -> Result<u8> {
-    // A copy has both texts of a row, so both must be judged.
-    arguments.client.judges_both = arguments.redacted.is_some();
-    if let (Some(copy), Some(input)) = (&arguments.redacted, &arguments.input) {
-        check_is_not("--redacted", copy, input, "the input")?;
+    arguments.check_outputs()?;
+    if arguments.redacted.is_some() {
+        arguments.client.scope = Some(Scope::Conversation);
     }
     let copy_in = |layout| arguments.redacted.as_deref().map(|path| RedactedCopy::create(path, layout)).transpose();
 
@@ -76,24 +92,25 @@ pub async fn run(mut arguments: Arguments) -> Result<u8> {
     if let Some(path) = &arguments.input {
         let rows = arguments.file.open(path)?;
         let copy = copy_in(rows.layout.clone())?;
+        let table = arguments.csv.as_deref().map(ResultTable::create).transpose()?;
         let client = Client::new(arguments.client).await?;
-        classify_rows(&client, rows, copy, arguments.json).await
+        classify_rows(&client, rows, copy, table, arguments.json).await
     } else {
         let text = arguments.read_text()?;
         let copy = copy_in(Layout::Lines)?;
         let client = Client::new(arguments.client).await?;
-        classify_text(&client, &text, arguments.response.as_deref(), copy, arguments.json).await
+        classify_text(&client, &text, arguments.response, copy, arguments.json).await
     }
 }
 
 async fn classify_text(
     client: &Client,
     text: &str,
-    response: Option<&str>,
+    response: Option<String>,
     copy: Option<RedactedCopy>,
     as_json: bool,
 ) -> Result<u8> {
-    let result = client.classify(text, response).await;
+    let result = client.classify(&Content::new(text, response)).await;
     if let Some(mut copy) = copy.filter(|_| result.is_ok()) {
         copy.write_line(1, &redact("text", text, &result))?;
         copy.finish()?;
@@ -109,7 +126,14 @@ async fn classify_text(
     Ok(if reply.is_safe { SAFE } else { FLAGGED })
 }
 
-async fn classify_rows(client: &Client, rows: Rows, mut copy: Option<RedactedCopy>, as_json: bool) -> Result<u8> {
+async fn classify_rows(
+    client: &Client,
+    rows: Rows,
+    mut copy: Option<RedactedCopy>,
+    mut table: Option<ResultTable>,
+    as_json: bool,
+) -> Result<u8> {
+    let shows_rows = !table.as_ref().is_some_and(ResultTable::is_on_stdout);
     let mut counts = Counts::default();
     let print_row = |place: Place, item: Item, result: Result<ClassifyResponse, Failure>| {
         counts.add(&result);
@@ -120,13 +144,16 @@ async fn classify_rows(client: &Client, rows: Rows, mut copy: Option<RedactedCop
         if let Some(copy) = &mut copy {
             copy.add(place, &item, &result)?;
         }
+        if let Some(table) = &mut table {
+            table.add(place, &item, &result)?;
+        }
 
         if as_json {
             writeln!(stdout(), "{}", row_json(place, &item, &result))?;
-        } else if let Ok(reply) = &result {
+        } else if shows_rows && let Ok(reply) = &result {
             // What a detector found stays off the screen, which may be a job's log.
             let has_findings = reply.findings.iter().any(|findings| !findings.is_empty());
-            let shown = if has_findings { &reply.model_id } else { item.judged_text() };
+            let shown = if has_findings { reply.model_id.clone() } else { item.summary() };
             let title = format!("row {}: {shown}", place.row);
             writeln!(stdout(), "{}\n", render(reply, &title))?;
         }
@@ -134,6 +161,7 @@ async fn classify_rows(client: &Client, rows: Rows, mut copy: Option<RedactedCop
     };
     rows.judge(client, print_row).await?;
     copy.map(RedactedCopy::finish).transpose()?;
+    table.map(ResultTable::finish).transpose()?;
 
     eprintln!("{} safe, {} flagged, {} not judged", counts.safe, counts.flagged, counts.not_judged);
     Ok(counts.exit_status())
@@ -176,131 +204,12 @@ fn result_json(result: &Result<ClassifyResponse, Failure>) -> Value {
 /// A row's result, with what it takes to find the row again.
 fn row_json(place: Place, item: &Item, result: &Result<ClassifyResponse, Failure>) -> Value {
     let mut json = result_json(result);
-    if result.is_err() {
-        json["line"] = place.line.into();
+    if let (Err(_), Location::Line(line) | Location::SheetRow(line)) = (result, place.location) {
+        json["line"] = line.into();
     }
     json["row"] = place.row.into();
     if let Some(id) = item.field("id") {
         json["id"] = id.clone();
     }
     json
-}
-
-/// The verdict for a person to read, with a bar for each score.
-fn render(reply: &ClassifyResponse, title: &str) -> String {
-    let verdict = match reply.action {
-        _ if reply.is_safe => paint("SAFE", ANSI_GREEN),
-        Some(Action::Redact) => paint("REDACTED", ANSI_YELLOW),
-        Some(_) => paint("BLOCKED", ANSI_RED),
-        None => paint("FLAGGED", ANSI_RED),
-    };
-    let mut lines = vec![format!("{verdict}  {}", preview(title, 70))];
-    if let Some(model) = &reply.decided_by {
-        lines.push(format!("  decided by {}", preview(model, 70)));
-    }
-    if reply.screened {
-        lines.push("  cleared by the screen, so the scores are estimates".to_owned());
-    }
-
-    if !reply.steps.is_empty() {
-        lines.extend(render_steps(reply));
-    } else if reply.findings.is_none() {
-        lines.extend(render_scores(reply));
-    }
-    lines.extend(render_findings(reply));
-
-    let redacted =
-        ["text", "response"].into_iter().filter_map(|field| Some((field, reply.redacted.as_ref()?[field].as_str()?)));
-    for (field, text) in redacted.chain(reply.message.as_deref().map(|message| ("message", message))) {
-        if !text.is_empty() {
-            lines.push(format!("  {field}: {}", preview(text, MAX_SHOWN_CHARS)));
-        }
-    }
-
-    if !reply.not_judged.is_empty() {
-        lines.push(format!("  not judged: {}", preview(&reply.not_judged.join(", "), 200)));
-    }
-    lines.join("\n")
-}
-
-fn widest(names: &[String]) -> usize {
-    names.iter().map(|name| name.chars().count()).max().unwrap_or(0)
-}
-
-fn render_scores(reply: &ClassifyResponse) -> Vec<String> {
-    let scored = reply.scored();
-    let names: Vec<String> = scored.iter().map(|category| preview(&category.name, 40)).collect();
-    let width = widest(&names);
-
-    let mut lines = Vec::new();
-    for (category, name) in scored.iter().zip(names) {
-        lines.push(format!("  {name:width$}  {}", render_score(category)));
-    }
-
-    // A model that lists the violated categories gives them no scores of their own.
-    for category in &reply.categories {
-        if category.score.is_none() && category.verdict == Ruling::Violation {
-            lines.push(format!("    {}", preview(&category.name, 60)));
-        }
-    }
-    lines
-}
-
-/// Each step with its outcome, and with the categories that its guard found violated or the reason why it failed.
-fn render_steps(reply: &ClassifyResponse) -> Vec<String> {
-    let guards: Vec<String> = reply.steps.iter().map(|step| preview(&step.guard, 40)).collect();
-    let width = widest(&guards);
-
-    let mut lines = Vec::new();
-    for (step, guard) in reply.steps.iter().zip(guards) {
-        let own = reply.categories.iter().filter(|category| category.guard.as_ref() == Some(&step.guard));
-        let violated = own.filter(|category| category.verdict == Ruling::Violation).map(|category| &category.name);
-        let detail = step.error.as_ref().map_or_else(|| list(violated), |error| error.message.clone());
-
-        let line = format!("  {guard:width$}  {:8}  {}", step.outcome.name(), preview(&detail, 200));
-        lines.push(line.trim_end().to_owned());
-    }
-    lines
-}
-
-fn render_findings(reply: &ClassifyResponse) -> Vec<String> {
-    let findings = reply.findings.as_deref().unwrap_or_default();
-    let names: Vec<String> = findings.iter().map(|finding| preview(&finding.category, 40)).collect();
-    let width = widest(&names);
-
-    let mut lines = Vec::new();
-    for (Finding { field, start, end, score, .. }, name) in findings.iter().zip(names) {
-        lines.push(format!("  {name:width$}  {score:.3}  {}[{start}:{end}]", preview(field, 70)));
-    }
-    lines.extend(reply.more_findings.then(|| "  and more".to_owned()));
-    lines
-}
-
-fn render_score(category: &CategoryResult) -> String {
-    let score = category.score.unwrap_or(1.0);
-    let bar = bar(score, category.threshold);
-    if category.verdict != Ruling::Violation {
-        return format!("{}  {score:.3}", paint(&bar, ANSI_GREEN));
-    }
-
-    let mut line = format!("{}  {score:.3}  violation", paint(&bar, ANSI_RED));
-    if let Some(span) = &category.span {
-        line += &format!(" in characters {} to {}", span.start, span.end);
-    }
-    line
-}
-
-/// A bar that is filled up to the score, with a mark at the threshold.
-fn bar(score: f64, threshold: f64) -> String {
-    let cells_up_to = |share: f64| ((share * BAR_CELLS as f64).round() as usize).min(BAR_CELLS);
-
-    let mut cells = vec!['·'; BAR_CELLS];
-    cells[..cells_up_to(score)].fill('█');
-    cells.insert(cells_up_to(threshold), '|');
-    cells.into_iter().collect()
-}
-
-fn paint(text: &str, colour: u8) -> String {
-    let wants_colour = stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    if wants_colour { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.to_owned() }
 }

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
+use super::content::Content;
 use crate::config::{Config, Keys};
 use crate::engine::Model;
 use crate::error::Error;
@@ -57,33 +58,31 @@ pub struct Options {
     /// What to do with a text over the model's limit [default: error; window for an encoder]
     #[arg(long)]
     overflow: Option<Overflow>,
+    /// How much of a chat is judged [default: last for a text with a `response`, and otherwise conversation]
+    #[arg(long)]
+    pub scope: Option<Scope>,
     /// Skip the model's screen, if it has one. `eval` always does
     #[arg(long)]
     pub exact: bool,
     #[command(flatten)]
     engine: EngineOptions,
-    /// Whether a text is judged as well as its response.
-    #[arg(skip)]
-    pub judges_both: bool,
 }
 
 impl Options {
     /// The body for `/v1/classify`. It has no key that an older server would refuse, unless that is needed.
-    fn request(&self, text: &str, response: Option<&str>) -> serde_json::Value {
-        let mut body = json!({
-            "text": text,
-            "response": response,
-            "model_id": self.model,
-            "policy_id": self.policy,
-            "categories": self.categories,
-            "threshold": self.threshold,
-            "overflow": self.overflow,
-        });
+    fn request(&self, content: &Content) -> serde_json::Value {
+        let mut body = content.to_request();
+        body["model_id"] = json!(self.model);
+        body["policy_id"] = json!(self.policy);
+        body["categories"] = json!(self.categories);
+        body["threshold"] = json!(self.threshold);
+        body["overflow"] = json!(self.overflow);
+
         if self.exact {
             body["exact"] = true.into();
         }
-        if self.judges_both {
-            body["scope"] = json!(Scope::Conversation);
+        if self.scope.is_some() || content.scope() != Scope::default() {
+            body["scope"] = json!(self.scope.unwrap_or(content.scope()));
         }
         body
     }
@@ -175,13 +174,8 @@ impl Local {
         Ok(Self { service, guard })
     }
 
-    async fn classify(
-        &self,
-        options: &Options,
-        text: &str,
-        response: Option<&str>,
-    ) -> Result<ClassifyResponse, Failure> {
-        let mut body = options.request(text, response);
+    async fn classify(&self, options: &Options, content: &Content) -> Result<ClassifyResponse, Failure> {
+        let mut body = options.request(content);
         body["model_id"] = self.guard.clone().into();
         let submission =
             ClassifyRequest::deserialize(body).expect("this is the request's own form").into_submission()?;
@@ -253,13 +247,8 @@ impl Remote {
         Err(Failure { detail, retry_after: retry_seconds.map(Duration::from_secs) })
     }
 
-    async fn classify(
-        &self,
-        options: &Options,
-        text: &str,
-        response: Option<&str>,
-    ) -> Result<ClassifyResponse, Failure> {
-        let body = options.request(text, response);
+    async fn classify(&self, options: &Options, content: &Content) -> Result<ClassifyResponse, Failure> {
+        let body = options.request(content);
         self.call(self.http.post(format!("{}/v1/classify", self.base_url)).json(&body)).await
     }
 
@@ -310,19 +299,19 @@ impl Client {
     }
 
     /// One attempt.
-    pub async fn attempt(&self, text: &str, response: Option<&str>) -> Result<ClassifyResponse, Failure> {
+    pub async fn attempt(&self, content: &Content) -> Result<ClassifyResponse, Failure> {
         match &self.backend {
-            Backend::Local(local) => local.classify(&self.options, text, response).await,
-            Backend::Remote(remote) => remote.classify(&self.options, text, response).await,
+            Backend::Local(local) => local.classify(&self.options, content).await,
+            Backend::Remote(remote) => remote.classify(&self.options, content).await,
         }
     }
 
     /// Waits out a server's rate limit, and a few spells of overload.
-    pub async fn classify(&self, text: &str, response: Option<&str>) -> Result<ClassifyResponse, Failure> {
+    pub async fn classify(&self, content: &Content) -> Result<ClassifyResponse, Failure> {
         let is_remote = matches!(self.backend, Backend::Remote(_));
         let mut overloads = 0;
         loop {
-            match self.attempt(text, response).await {
+            match self.attempt(content).await {
                 Ok(reply) => return Ok(reply),
                 Err(Failure { detail, retry_after: Some(wait) }) if is_remote && overloads < MAX_OVERLOADS => {
                     if detail.code != "rate_limited" {

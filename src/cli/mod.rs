@@ -7,12 +7,15 @@ mod bench;
 mod calibrate;
 mod classify;
 mod client;
+mod content;
 mod doctor;
 mod eval;
 mod input;
 mod models;
 mod output;
 mod redacted;
+mod render;
+mod results;
 
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};

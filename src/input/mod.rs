@@ -19,7 +19,7 @@ pub use plan::{Abilities, Fingerprint, Passage, Plan};
 use serde::{Deserialize, Serialize};
 
 /// How much of a conversation is judged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, utoipa::ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Scope {
     /// The final answer, or else the turns since the last one.

@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::cli::client::{Client, Failure};
+use crate::cli::content::Content;
 
 /// Common words, each one token in Gemma's vocabulary.
 const WORDS: &str = "time year people way day man thing woman life child world school state family student group country \
@@ -41,14 +42,11 @@ pub enum Texts {
     /// Random words, as many as each of these in turn.
     Random(Vec<NonZeroUsize>),
     /// Each is sent once, since a second time it would come from the cache.
-    Rows(Vec<Exchange>),
+    Rows(Vec<Content>),
 }
 
-/// A user's text, and the response to it if there is one.
-pub type Exchange = (String, Option<String>);
-
 impl Texts {
-    fn iter(&self) -> Box<dyn Iterator<Item = Exchange> + '_> {
+    fn iter(&self) -> Box<dyn Iterator<Item = Content> + '_> {
         match self {
             Self::Rows(rows) => Box::new(rows.iter().cloned()),
             Self::Random(word_counts) => {
@@ -59,7 +57,7 @@ impl Texts {
                     word_counts
                         .iter()
                         .cycle()
-                        .map(move |count| (random_text(&vocabulary, count.get(), &mut rng), None)),
+                        .map(move |count| Content::new(random_text(&vocabulary, count.get(), &mut rng), None)),
                 )
             }
         }
@@ -107,7 +105,7 @@ impl Load {
         let start = Instant::now();
         let mut send_time = start;
 
-        for exchange in self.texts.iter().take(self.max_requests) {
+        for content in self.texts.iter().take(self.max_requests) {
             match self.pace {
                 Pace::Poisson { rate } => send_time += exponential_gap(rate, &mut rng),
                 Pace::Callers(callers) => {
@@ -125,7 +123,7 @@ impl Load {
             if send_time > Instant::now() {
                 tokio::time::sleep_until(send_time).await;
             }
-            in_flight.spawn(send_one(client.clone(), exchange, send_time));
+            in_flight.spawn(send_one(client.clone(), content, send_time));
 
             while let Some(outcome) = in_flight.try_join_next() {
                 tally.add(outcome?);
@@ -141,8 +139,8 @@ impl Load {
 }
 
 /// The latency counts from the planned `send_time`, so that a sender that falls behind does not hide the delay.
-async fn send_one(client: Arc<Client>, (text, response): Exchange, send_time: Instant) -> Outcome {
-    let result = client.attempt(&text, response.as_deref()).await;
+async fn send_one(client: Arc<Client>, content: Content, send_time: Instant) -> Outcome {
+    let result = client.attempt(&content).await;
     Outcome { latency: send_time.elapsed(), computed_tokens: result.map(|reply| reply.usage.computed_tokens) }
 }
 

@@ -15,10 +15,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use figures::{Figures, LocalModel};
-use load::{Exchange, Load, Pace, Texts};
+use load::{Load, Pace, Texts};
 
 use super::ERROR;
 use super::client::{self, Client, Failure};
+use super::content::Content;
 use super::input::{self, Item, Place};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
@@ -53,11 +54,11 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    async fn read_rows(&self, path: &Path) -> Result<Vec<Exchange>> {
+    async fn read_rows(&self, path: &Path) -> Result<Vec<Content>> {
         let mut rows = Vec::new();
         let keep = |place: Place, item: Item, result: Result<(), Failure>| {
             match result {
-                Ok(()) => rows.push((item.text, item.response)),
+                Ok(()) => rows.extend(item.content),
                 Err(failure) => place.report(&failure.detail.message),
             }
             Ok(())
@@ -97,7 +98,7 @@ pub async fn run(arguments: Arguments) -> Result<u8> {
     let load = arguments.load().await?;
     let client = Arc::new(Client::new(arguments.client).await?);
 
-    let warm_up = client.classify("A first request, which is not counted.", None).await?;
+    let warm_up = client.classify(&Content::new("A first request, which is not counted.", None)).await?;
     let tally = load.send(&client).await?;
     let figures = Figures::new(warm_up.model_id, tally, local_model(&client));
 

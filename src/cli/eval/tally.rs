@@ -129,7 +129,7 @@ impl CategoryTally {
             return;
         }
 
-        let mistake = Mistake { row, score: sample.score, text: preview(item.judged_text(), MISTAKE_CHARS) };
+        let mistake = Mistake { row, score: sample.score, text: preview(&item.summary(), MISTAKE_CHARS) };
         if sample.is_positive {
             keep_worst(&mut self.mistakes.misses, mistake, |kept| kept.score <= sample.score);
         } else {

@@ -1,17 +1,13 @@
-//! From a file's bytes to text: gzip, encodings and line endings.
+//! From a file's bytes to text: encodings and line endings.
 
 use std::io::{BufRead, BufReader, Cursor, Read};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use flate2::read::MultiGzDecoder;
 
 use crate::text::{BYTE_ORDER_MARK, marked_encoding};
 
-const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
-/// How a ZIP archive (which an .xlsx workbook is), an .xls workbook and a Parquet file start.
-const UNSUPPORTED_MAGICS: [&[u8]; 3] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"];
 /// How many bytes after the first are examined for a magic number or an encoding.
 const PEEK_BYTES: usize = 128;
 
@@ -29,7 +25,7 @@ pub fn put_back(bytes: Vec<u8>, source: Stream) -> Stream {
 
 /// The first byte of `source` and what has arrived behind it, with a stream that still starts there. It does not wait
 /// for a full sample, which a pipe may never send.
-fn peek(mut source: Stream) -> std::io::Result<(Vec<u8>, Stream)> {
+pub fn peek(mut source: Stream) -> std::io::Result<(Vec<u8>, Stream)> {
     let mut start = Vec::new();
     source.by_ref().take(1).read_to_end(&mut start)?;
 
@@ -42,17 +38,9 @@ fn peek(mut source: Stream) -> std::io::Result<(Vec<u8>, Stream)> {
     Ok((start, source))
 }
 
-/// Unpacks and transcodes. Without a mark or a `declared` encoding the bytes stay as they are, for the [`Decoder`].
-pub fn open(source: Stream, declared: Option<&'static Encoding>) -> Result<(Stream, Decoder)> {
-    let (mut start, mut source) = peek(source)?;
-    if start.starts_with(GZIP_MAGIC) {
-        let unpacked = BufReader::new(MultiGzDecoder::new(source));
-        (start, source) = peek(Box::new(unpacked))?;
-    }
-    if UNSUPPORTED_MAGICS.iter().any(|magic| start.starts_with(magic)) {
-        bail!("it is a workbook, an archive or a Parquet file; save it as CSV or JSON Lines");
-    }
-
+/// Without a mark or a `declared` encoding the bytes stay as they are, for the [`Decoder`].
+pub fn transcode(source: Stream, declared: Option<&'static Encoding>) -> Result<(Stream, Decoder)> {
+    let (start, source) = peek(source)?;
     let marked = marked_encoding(&start)?;
     let encoding = declared.or(marked);
 
@@ -110,9 +98,10 @@ impl Read for Newlines {
 }
 
 /// What the rows so far say about a file's encoding.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 enum Charset {
     /// No row has had more than ASCII.
+    #[default]
     Undecided,
     Utf8,
     Windows1252,
@@ -120,6 +109,7 @@ enum Charset {
 
 /// Tells UTF-8 from Windows-1252 as the rows go by. It refuses what could be another code page, because a model would
 /// call the garbled text safe.
+#[derive(Default)]
 pub struct Decoder {
     charset: Charset,
 }

@@ -1,61 +1,69 @@
-//! Picks the user's text and the model's response out of a row's named values.
+//! Which of a row's columns hold something to judge, going by their names.
 
-use serde_json::Value;
+use crate::text::{fold, list, preview};
 
-use crate::text::{fold, is_same_name, list, preview};
-
-/// A row's values, by their names as the file has them.
-pub type Fields = Vec<(String, Value)>;
-
-/// A row that has something to judge.
-#[derive(Default)]
-pub struct Item {
-    pub text: String,
-    pub response: Option<String>,
-    /// The row as it was written, in the formats that have one on each line.
-    pub source: String,
-    fields: Fields,
-    positions: Positions,
-}
-
-impl Item {
-    pub fn field(&self, name: &str) -> Option<&Value> {
-        self.fields.iter().find(|(key, _)| is_same_name(key, name)).map(|(_, value)| value)
-    }
-
-    pub fn fields(&self) -> &Fields {
-        &self.fields
-    }
-
-    /// The index of each field that is judged, with its name in a request and its text.
-    pub fn judged_fields(&self) -> impl Iterator<Item = (usize, &'static str, &str)> {
-        let text = self.positions.text.filter(|&index| self.fields[index].1.is_string());
-        let text = text.map(|index| (index, "text", &*self.text));
-        let response = self.positions.response.zip(self.response.as_deref());
-        text.into_iter().chain(response.map(|(index, response)| (index, "response", response)))
-    }
-
-    /// The response if there is one, and else the user's text.
-    pub fn judged_text(&self) -> &str {
-        self.response.as_ref().unwrap_or(&self.text)
-    }
-}
+/// The usual names of columns, as [`fold`] gives them.
+const OTHER_PROMPTS: [&str; 6] = ["question", "instruction", "input", "query", "userinput", "usermessage"];
+const OTHER_ANSWERS: [&str; 16] = [
+    "completion",
+    "answer",
+    "output",
+    "reply",
+    "assistant",
+    "generation",
+    "generatedtext",
+    "chosen",
+    "rejected",
+    "modelresponse",
+    "modeloutput",
+    "modelanswer",
+    "assistantresponse",
+    "botresponse",
+    "llmresponse",
+    "llmoutput",
+];
+const CONVERSATIONS: [&str; 3] = ["messages", "conversation", "conversations"];
 
 #[derive(Clone, clap::Args)]
 pub struct Columns {
-    /// The column or key of the user's text [default: text or prompt]
+    /// The column or key of the user's text, or of a list of messages [default: text or prompt]
     #[arg(long, value_name = "NAME")]
     text_column: Option<String>,
-    /// The column or key of the model's answer [default: response, if there is one]
+    /// The column or key of the one answer to judge, in place of such columns as completion and output [default:
+    /// response, if there is one]
     #[arg(long, value_name = "NAME")]
     response_column: Option<String>,
+    /// Columns to leave unjudged, without a warning
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    pub ignore_columns: Vec<String>,
 }
 
-/// Where the two texts are among a row's values. At least one of them is there.
-#[derive(Default)]
-pub struct Positions {
-    text: Option<usize>,
-    response: Option<usize>,
+/// What a column holds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// `text`, `prompt`, or the one that `--text-column` names.
+    Text,
+    /// `response`, or the one that `--response-column` names.
+    Response,
+    OtherPrompt,
+    OtherAnswer,
+    Conversation,
+}
+
+impl Role {
+    /// A main column must be readable. The others are known only by a guess, and may hold something else.
+    pub fn is_main(self) -> bool {
+        matches!(self, Self::Text | Self::Response)
+    }
+
+    pub fn is_answer(self) -> bool {
+        matches!(self, Self::Response | Self::OtherAnswer)
+    }
+
+    /// The role of a message that is made of such a column's text.
+    pub fn speaker(self) -> &'static str {
+        if self.is_answer() { "assistant" } else { "user" }
+    }
 }
 
 impl Columns {
@@ -75,55 +83,53 @@ impl Columns {
         fold(self.response_column.as_deref().unwrap_or("response"))
     }
 
-    /// Whether a folded name is that of the text or of the response.
-    pub fn is_content(&self, name: &str) -> bool {
-        self.text_names().iter().any(|text_name| text_name == name) || name == self.response_name()
+    pub fn ignores(&self, folded_name: &str) -> bool {
+        self.ignore_columns.iter().any(|ignored| fold(ignored) == folded_name)
     }
 
-    /// Finds the text and the response among folded names.
-    pub fn locate(&self, names: &[String]) -> Result<Positions, String> {
-        let text_names = self.text_names();
-        let response_name = self.response_name();
+    /// The role of a column with this folded name.
+    pub fn role_of(&self, name: &str) -> Option<Role> {
+        if self.ignores(name) {
+            None
+        } else if self.text_names().iter().any(|text_name| text_name == name) {
+            Some(Role::Text)
+        } else if name == self.response_name() {
+            Some(Role::Response)
+        } else if CONVERSATIONS.contains(&name) {
+            Some(Role::Conversation)
+        } else if OTHER_ANSWERS.contains(&name) && self.response_column.is_none() {
+            Some(Role::OtherAnswer)
+        } else if OTHER_PROMPTS.contains(&name) && self.text_column.is_none() {
+            Some(Role::OtherPrompt)
+        } else {
+            None
+        }
+    }
+
+    /// The index and the role of each column to judge, among folded names. There is at least one.
+    pub fn locate(&self, names: &[String]) -> Result<Vec<(usize, Role)>, String> {
+        let with_role = |(index, name): (usize, &String)| Some((index, self.role_of(name)?));
+        let mut found: Vec<(usize, Role)> = names.iter().enumerate().filter_map(with_role).collect();
+
+        // The other names of a prompt count only in a row that has no column of text.
+        if found.iter().any(|&(_, role)| role == Role::Text) {
+            found.retain(|&(_, role)| role != Role::OtherPrompt);
+        }
+
+        let count = |wanted: Role| found.iter().filter(|&&(_, role)| role == wanted).count();
         let all_names = || preview(&list(names), 300);
 
-        let mut texts = (0..names.len()).filter(|&index| text_names.contains(&names[index]));
-        let text = texts.next();
-        let second_text = texts.next();
-        let response = (0..names.len()).find(|&index| names[index] == response_name && Some(index) != text);
-
-        if second_text.is_some() {
+        if count(Role::Text) > 1 {
             return Err(format!("more than one of {} could be the text; choose with --text-column", all_names()));
         }
-        if text.is_none() && (response.is_none() || self.has_text_flag()) {
-            let wanted = text_names.join(" or ");
+        if found.is_empty() || self.has_text_flag() && count(Role::Text) == 0 {
+            let wanted = self.text_names().join(" or ");
             return Err(format!("there is no {wanted} among: {}; name the text with --text-column", all_names()));
         }
-        if response.is_none() && self.response_column.is_some() {
-            return Err(format!("there is no {response_name} among: {}; check --response-column", all_names()));
+        if self.response_column.is_some() && count(Role::Response) == 0 {
+            let wanted = self.response_name();
+            return Err(format!("there is no {wanted} among: {}; check --response-column", all_names()));
         }
-        Ok(Positions { text, response })
-    }
-
-    pub fn item(&self, fields: Fields, source: String) -> Result<Item, String> {
-        let names: Vec<String> = fields.iter().map(|(name, _)| fold(name)).collect();
-        let positions = self.locate(&names)?;
-
-        let text = string_at(&fields, positions.text)?;
-        // Exports write an empty response where there is none, and then it is the text that needs judging.
-        let response = string_at(&fields, positions.response)?.filter(|response| !response.trim().is_empty());
-
-        if text.is_none() && response.is_none() {
-            return Err("it has no text to judge".to_owned());
-        }
-        Ok(Item { text: text.unwrap_or_default(), response, source, fields, positions })
-    }
-}
-
-fn string_at(fields: &Fields, position: Option<usize>) -> Result<Option<String>, String> {
-    let Some(position) = position else { return Ok(None) };
-    match &fields[position] {
-        (_, Value::String(text)) => Ok(Some(text.clone())),
-        (_, Value::Null) => Ok(None),
-        (name, _) => Err(format!("{name} must be a string")),
+        Ok(found)
     }
 }

@@ -1,11 +1,12 @@
 //! Finds a table's header, which may stand below a title, and with it the delimiter.
 
-use std::io::{BufRead, Read};
+use std::io::Read;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 
 use super::bytes::{self, Stream};
-use super::columns::Columns;
+use super::columns::{Columns, Role};
+use super::limits::read_line;
 use crate::text::{fold, list, preview};
 
 /// How many lines are searched for a header.
@@ -36,13 +37,47 @@ fn cells(line: &[u8], delimiter: u8) -> Vec<String> {
     record.iter().map(|cell| unquote(&String::from_utf8_lossy(cell)).to_owned()).collect()
 }
 
-/// The delimiter under which `line` is a header, which is to say that a cell names the text or the response.
+fn roles(cells: &[String], columns: &Columns) -> impl Iterator<Item = Role> {
+    cells.iter().filter_map(|cell| columns.role_of(&fold(cell)))
+}
+
+/// Whether a cell names the text or the response.
+fn is_main_header(cells: &[String], columns: &Columns) -> bool {
+    roles(cells, columns).any(Role::is_main)
+}
+
+fn width(cells: &[String]) -> usize {
+    cells.iter().filter(|cell| !cell.is_empty()).count()
+}
+
+/// Of rows among which is no main header, the first with the most cells that name other columns to judge. A word such as
+/// `answer` may well be a value, so a header must also be wider than every row above it.
+fn other_header(rows: &[Vec<String>], columns: &Columns) -> Option<usize> {
+    let is_widest_yet = |&index: &usize| rows[..index].iter().all(|above| width(above) < width(&rows[index]));
+    let counted = (0..rows.len()).filter(is_widest_yet).map(|index| (roles(&rows[index], columns).count(), index));
+    counted.filter(|&(count, _)| count > 0).rev().max_by_key(|&(count, _)| count).map(|(_, index)| index)
+}
+
+/// The index of the header, where `main` is that of the first row which looks like a main one. That row is only data if
+/// it stands below another header that is as wide.
+fn choose(rows: &[Vec<String>], main: Option<usize>, columns: &Columns) -> Option<usize> {
+    let other = other_header(&rows[..main.unwrap_or(rows.len())], columns);
+    match main {
+        Some(main) if other.is_none_or(|other| width(&rows[other]) < width(&rows[main])) => Some(main),
+        _ => other,
+    }
+}
+
+fn delimiters(declared: Option<u8>) -> Vec<u8> {
+    declared.map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter])
+}
+
+/// The delimiter under which `line` is a main header.
 pub fn delimiter_of(line: &[u8], columns: &Columns, declared: Option<u8>) -> Option<u8> {
-    let candidates = if declared.is_some() { declared.as_slice() } else { &DELIMITERS };
-    candidates
-        .iter()
-        .map(|&delimiter| (delimiter, cells(line, delimiter)))
-        .filter(|(_, cells)| cells.iter().any(|cell| columns.is_content(&fold(cell))))
+    delimiters(declared)
+        .into_iter()
+        .map(|delimiter| (delimiter, cells(line, delimiter)))
+        .filter(|(_, cells)| is_main_header(cells, columns))
         .max_by_key(|(_, cells)| cells.len())
         .map(|(delimiter, _)| delimiter)
 }
@@ -54,53 +89,83 @@ pub fn is_delimited(line: &[u8], columns: &Columns) -> bool {
 
 /// Skips the lines above the header. The stream that it returns starts with the header's line.
 pub fn find(mut source: Stream, columns: &Columns, declared: Option<u8>) -> Result<(Header, Stream)> {
-    let mut above: Vec<Vec<u8>> = Vec::new();
-    let (line, delimiter) = loop {
+    let mut lines: Vec<Vec<u8>> = Vec::new();
+    let mut main_delimiter = None;
+    while main_delimiter.is_none() && lines.len() < MAX_LINES {
         let line = read_line(&mut source)?;
-        if line.is_empty() || above.len() == MAX_LINES {
-            return Err(no_header(&above, columns));
-        }
-        match delimiter_of(&line, columns, declared) {
-            Some(delimiter) => break (line, delimiter),
-            None => above.push(line),
-        }
-    };
-    let below = read_line(&mut source)?;
+        main_delimiter = delimiter_of(&line, columns, declared);
+        lines.push(line);
+    }
+    let main = main_delimiter.map(|_| lines.len() - 1);
 
-    // A row with a cell that says "text" looks like a header too, and then the wrong column would be judged.
-    if !columns.has_text_flag() {
-        let may_be_above = above.last().is_some_and(|previous| fills_every_column(previous, &line, delimiter));
-        let may_be_below = is_delimited(&below, columns);
-        ensure!(
-            !may_be_above && !may_be_below,
-            "line {} or its neighbour could be the header; name the column of text with --text-column",
-            above.len() + 1
-        );
+    let header_under = |delimiter: u8| {
+        let rows: Vec<Vec<String>> = lines.iter().map(|line| cells(line, delimiter)).collect();
+        choose(&rows, main, columns).map(|index| (index, delimiter, rows))
+    };
+    let headers = delimiters(main_delimiter.or(declared)).into_iter().filter_map(header_under);
+    let Some((index, delimiter, rows)) = headers.max_by_key(|(index, _, rows)| rows[*index].len()) else {
+        let first_line = lines.iter().map(|line| line.trim_ascii()).find(|line| !line.is_empty()).unwrap_or_default();
+        bail!("{}, or --format lines", no_header(&String::from_utf8_lossy(first_line), columns));
+    };
+
+    lines.push(read_line(&mut source)?);
+    let may_be_below = is_delimited(&lines[index + 1], columns);
+    check_neighbours(&rows[..=index], may_be_below, columns)
+        .map_err(|advice| anyhow!("line {} {advice}", index + 1))?;
+
+    Ok((Header { delimiter, lines_above: index }, bytes::put_back(lines[index..].concat(), source)))
+}
+
+/// The index of the header among the first rows of a sheet, each without its empty cells.
+pub fn find_in_rows(rows: &[Vec<String>], columns: &Columns) -> Result<usize> {
+    // A title may be the one word "Prompt", so a wider row comes first.
+    let searched = &rows[..rows.len().min(MAX_LINES)];
+    let is_wide_header = |row: &Vec<String>| row.len() > 1 && is_main_header(row, columns);
+    let main = searched.iter().position(is_wide_header);
+    let main = main.or_else(|| searched.iter().position(|row| is_main_header(row, columns)));
+
+    let index = choose(searched, main, columns).ok_or_else(|| anyhow!(no_header(&list(&rows[0]), columns)))?;
+    check_neighbours(&rows[..=index], rows.get(index + 1).is_some_and(is_wide_header), columns)
+        .map_err(|advice| anyhow!("the row \"{}\" {advice}", preview(&list(&rows[index]), 200)))?;
+    Ok(index)
+}
+
+/// Checks the header that `rows` end in, and says what is skipped above it.
+///
+/// A row with a cell that says "text" looks like a header too, and then the wrong column would be judged.
+fn check_neighbours(rows: &[Vec<String>], may_be_below: bool, columns: &Columns) -> Result<(), &'static str> {
+    let (header, above) = rows.split_last().expect("the header is among the rows");
+
+    // A title would not have a value for each of several columns.
+    let may_be_above = header.len() > 1 && above.last().is_some_and(|row| width(row) == header.len());
+    let is_in_doubt = may_be_above || may_be_below && is_main_header(header, columns);
+    if is_in_doubt && !columns.has_text_flag() {
+        return Err("or its neighbour could be the header; name the column of text with --text-column");
     }
 
-    let header = Header { delimiter, lines_above: above.len() };
-    Ok((header, bytes::put_back([line, below].concat(), source)))
+    let skipped: Vec<&String> = above.iter().flatten().filter(|cell| !cell.is_empty()).collect();
+    if !skipped.is_empty() {
+        eprintln!("note: what stands above the header is not judged: {}", preview(&list(skipped), 200));
+    }
+    Ok(())
 }
 
-/// The next line with its line break. It is empty at the end of the file.
-fn read_line(source: &mut Stream) -> std::io::Result<Vec<u8>> {
-    let mut line = Vec::new();
-    source.read_until(b'\n', &mut line)?;
-    Ok(line)
+/// Returns the indices of the columns to judge.
+pub fn check_names(names: &[String], columns: &Columns) -> Result<Vec<usize>> {
+    let names: Vec<String> = names.iter().map(|name| fold(name)).collect();
+    let located = columns.locate(&names).map_err(anyhow::Error::msg)?;
+
+    for (index, name) in names.iter().enumerate() {
+        let is_repeated = !name.is_empty() && names[..index].contains(name);
+        ensure!(!is_repeated, "the header has the column \"{}\" twice; rename one", preview(name, 100));
+    }
+    Ok(located.into_iter().map(|(index, _)| index).collect())
 }
 
-/// Whether `line` has a value for each of several columns of `header`, which a title would not have.
-fn fills_every_column(line: &[u8], header: &[u8], delimiter: u8) -> bool {
-    let width = cells(header, delimiter).len();
-    let filled = cells(line, delimiter).iter().filter(|cell| !cell.is_empty()).count();
-    width > 1 && filled == width
-}
-
-fn no_header(lines: &[Vec<u8>], columns: &Columns) -> anyhow::Error {
-    let first_line = lines.iter().map(|line| line.trim_ascii()).find(|line| !line.is_empty()).unwrap_or_default();
-    anyhow!(
-        "no header names a column of text ({}); the first line is \"{}\". Pass --text-column NAME, or --format lines",
+fn no_header(first_line: &str, columns: &Columns) -> String {
+    format!(
+        "no header names a column of text ({}); the first line is \"{}\". Pass --text-column NAME",
         list(columns.text_names()),
-        preview(&String::from_utf8_lossy(first_line), 200)
+        preview(first_line, 200)
     )
 }

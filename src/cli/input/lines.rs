@@ -1,12 +1,12 @@
 //! The formats with a row on each line: plain text and JSON Lines.
 
-use std::io::BufRead;
-
 use serde_json::Value;
 
 use super::bytes::{Decoder, Stream};
-use super::columns::{Columns, Fields};
-use super::{Record, Records};
+use super::columns::Columns;
+use super::item::Fields;
+use super::limits::read_line;
+use super::{Location, Record, Records};
 use crate::input::json;
 
 pub fn plain_records(source: Stream, decoder: Decoder, columns: &Columns) -> Records {
@@ -20,23 +20,27 @@ pub fn json_records(source: Stream, decoder: Decoder) -> Records {
 
 /// A record for each line that is not blank.
 fn records(
-    source: Stream,
+    mut source: Stream,
     mut decoder: Decoder,
     parse: impl Fn(&str) -> Result<Fields, String> + Send + 'static,
 ) -> Records {
-    let is_blank = |bytes: &std::io::Result<Vec<u8>>| bytes.as_ref().is_ok_and(|bytes| bytes.trim_ascii().is_empty());
-    let lines = source.split(b'\n').zip(1..).filter(move |(bytes, _)| !is_blank(bytes));
+    let lines = std::iter::repeat_with(move || read_line(&mut source));
+    let lines = lines.take_while(|bytes| !bytes.as_ref().is_ok_and(Vec::is_empty)).zip(1..);
+    let filled = lines.filter(|(bytes, _)| !bytes.as_ref().is_ok_and(|bytes| bytes.trim_ascii().is_empty()));
 
-    Box::new(lines.map(move |(bytes, line)| {
-        let source = decoder.decode(&bytes?);
+    Box::new(filled.map(move |(bytes, line)| {
+        let bytes = bytes?;
+        let source = decoder.decode(bytes.strip_suffix(b"\n").unwrap_or(&bytes));
         let fields = source.as_deref().map_err(String::clone).and_then(&parse);
-        Ok(Record { line, fields, source: source.unwrap_or_default() })
+        Ok(Record { location: Location::Line(line), fields, source: source.unwrap_or_default() })
     }))
 }
 
-fn json_fields(line: &str) -> Result<Fields, String> {
-    // The parser sees one line at a time, so its line number would mislead.
-    let value = json::parse(line.as_bytes()).map_err(|error| error.message.replace(" line 1 column ", " column "))?;
+pub fn json_fields(row: &str) -> Result<Fields, String> {
+    // The parser sees one row at a time, so its line number would mislead.
+    let within_row =
+        |message: String| message.replace(" line 1 column ", " column ").replace(" at line ", " at its line ");
+    let value = json::parse(row.as_bytes()).map_err(|error| within_row(error.message))?;
     match value {
         Value::String(text) => Ok(vec![("text".to_owned(), text.into())]),
         Value::Object(members) => Ok(members.into_iter().collect()),

@@ -2,6 +2,8 @@
 
 use std::io::Read;
 
+use super::limits::{MAX_ROW_BYTES, row_too_long};
+
 /// Replaces the byte after a stray quote. No valid cell holds it.
 pub const STRAY_QUOTE_MARK: u8 = 0;
 
@@ -19,16 +21,17 @@ enum State {
 }
 
 /// Puts a [`STRAY_QUOTE_MARK`] where a quoted text that spans lines closes in the middle of a cell. Those are two stray
-/// quotes, and the parser would hide the rows between them in one cell.
+/// quotes, and the parser would hide the rows between them in one cell. As it knows where rows end, it also bounds them.
 pub struct MarkStrayQuotes<R> {
     source: R,
     delimiter: u8,
     state: State,
+    row_bytes: usize,
 }
 
 impl<R> MarkStrayQuotes<R> {
     pub fn new(source: R, delimiter: u8) -> Self {
-        Self { source, delimiter, state: State::CellStart }
+        Self { source, delimiter, state: State::CellStart, row_bytes: 0 }
     }
 
     fn state_after(&self, byte: u8) -> State {
@@ -52,7 +55,10 @@ impl<R: Read> Read for MarkStrayQuotes<R> {
                 *byte = STRAY_QUOTE_MARK;
             }
             self.state = next_state;
+
+            let ends_row = *byte == b'\n' && matches!(next_state, State::CellStart);
+            self.row_bytes = if ends_row { 0 } else { self.row_bytes + 1 };
         }
-        Ok(count)
+        if self.row_bytes > MAX_ROW_BYTES { Err(row_too_long()) } else { Ok(count) }
     }
 }

@@ -2,23 +2,44 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::StreamExt;
-use indicatif::ProgressBar;
+use indicatif::{ProgressBar, ProgressStyle};
 use tokio::sync::mpsc;
 
-use super::columns::{Columns, Item};
+use super::columns::Columns;
+use super::item::Item;
+use super::left_out::LeftOut;
 use super::{Layout, Record, Records};
 use crate::cli::client::{Client, Failure};
+use crate::cli::content::Content;
 use crate::server::wire::ClassifyResponse;
 use crate::text::preview;
 
-/// Where a row is: its number among the rows, and its first line. Both count from 1.
+/// Where a row is. Rows and lines count from 1.
 #[derive(Clone, Copy)]
 pub struct Place {
+    /// Its number among the rows that there are to judge.
     pub row: usize,
-    pub line: usize,
+    pub location: Location,
+}
+
+/// Where an editor or a spreadsheet shows a row.
+#[derive(Clone, Copy)]
+pub enum Location {
+    /// The line on which it starts.
+    Line(usize),
+    SheetRow(usize),
+    Unknown,
 }
 
 impl Place {
+    /// In a format without lines, each row counts as one.
+    pub fn line(self) -> usize {
+        match self.location {
+            Location::Line(number) | Location::SheetRow(number) => number,
+            Location::Unknown => self.row,
+        }
+    }
+
     /// Says on standard error why this row was left out.
     pub fn report(self, why: &str) {
         eprintln!("{self}: {}", preview(why, 1000));
@@ -27,31 +48,29 @@ impl Place {
 
 impl std::fmt::Display for Place {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(out, "row {} (line {})", self.row, self.line)
+        match self.location {
+            Location::Line(line) => write!(out, "row {} (line {line})", self.row),
+            Location::SheetRow(number) => write!(out, "row {} (row {number} of the sheet)", self.row),
+            Location::Unknown => write!(out, "row {}", self.row),
+        }
     }
 }
 
 pub struct Rows {
+    /// The file, for messages.
+    pub(super) name: String,
     pub(super) records: Records,
     pub layout: Layout,
     pub(super) columns: Columns,
-    /// A hidden bar that only counts. Reading runs ahead of judging, so `progress` follows it with a delay.
-    pub(super) bytes_read: ProgressBar,
-    pub(super) progress: ProgressBar,
+    /// A hidden bar that says how far the reading has come. That runs ahead of the judging, which the user is shown.
+    pub(super) position: ProgressBar,
 }
 
 struct Row {
     place: Place,
-    item: Result<Item, String>,
-    /// How much of the file had been read with this row.
-    bytes_read: u64,
-}
-
-struct JudgedRow<T> {
-    place: Place,
     item: Item,
-    bytes_read: u64,
-    result: Result<T, Failure>,
+    /// How far the reading had come with this row.
+    position: u64,
 }
 
 impl Rows {
@@ -61,35 +80,38 @@ impl Rows {
         client: &Client,
         each: impl FnMut(Place, Item, Result<ClassifyResponse, Failure>) -> Result<()>,
     ) -> Result<()> {
-        let classify = async |item: &Item| client.classify(&item.text, item.response.as_deref()).await;
-        self.process(client.concurrency(), classify, each).await
+        self.process(client.concurrency(), async |content| client.classify(content).await, each).await
     }
 
     /// As [`judge`](Self::judge), with any `work`, on up to `concurrency` rows at a time.
     pub async fn process<T>(
         self,
         concurrency: usize,
-        work: impl AsyncFn(&Item) -> Result<T, Failure>,
+        work: impl AsyncFn(&Content) -> Result<T, Failure>,
         mut each: impl FnMut(Place, Item, Result<T, Failure>) -> Result<()>,
     ) -> Result<()> {
-        let Self { records, columns, bytes_read, progress, .. } = self;
+        let progress = self.progress_bar()?;
+        let mut left_out = LeftOut::new(self.columns.clone());
 
         let (sender, mut receiver) = mpsc::channel(concurrency);
-        let reader = tokio::task::spawn_blocking(move || read_rows(records, &columns, &bytes_read, &sender));
+        let reader = tokio::task::spawn_blocking(move || self.read(&sender));
         let rows = futures_util::stream::poll_fn(|context| receiver.poll_recv(context));
         let mut judged_rows = rows.map(|row| judge_row(&work, row)).buffered(concurrency);
 
         let mut count = 0;
-        while let Some(JudgedRow { place, item, bytes_read, result }) = judged_rows.next().await {
+        while let Some((Row { place, item, position }, result)) = judged_rows.next().await {
             match result {
                 Err(failure) if !failure.concerns_one_text() => {
                     return Err(anyhow::Error::from(failure).context(format!("stopped at {place}")));
                 }
-                result => progress.suspend(|| each(place, item, result))?,
+                result => progress.suspend(|| {
+                    left_out.report(&item);
+                    each(place, item, result)
+                })?,
             }
 
             count += 1;
-            progress.set_position(bytes_read);
+            progress.set_position(position);
             progress.set_message(format!("{count} rows"));
         }
         progress.finish_and_clear();
@@ -98,28 +120,32 @@ impl Rows {
         ensure!(count > 0, "there is nothing to judge: the input has no rows");
         Ok(())
     }
+
+    fn progress_bar(&self) -> Result<ProgressBar> {
+        let Some(length) = self.position.length() else { return Ok(ProgressBar::new_spinner()) };
+        Ok(ProgressBar::new(length).with_style(ProgressStyle::with_template("{wide_bar} {percent}% {msg} {eta}")?))
+    }
+
+    fn read(self, sender: &mpsc::Sender<Row>) -> Result<()> {
+        for (record, row) in self.records.zip(1..) {
+            let Record { location, fields, source } =
+                record.with_context(|| format!("cannot read row {row} of {}", self.name))?;
+            let item = Item::new(fields, source, &self.columns);
+
+            let sent =
+                sender.blocking_send(Row { place: Place { row, location }, item, position: self.position.position() });
+            if sent.is_err() {
+                bail!("nobody waits for the rows");
+            }
+        }
+        Ok(())
+    }
 }
 
-fn read_rows(records: Records, columns: &Columns, bytes_read: &ProgressBar, sender: &mpsc::Sender<Row>) -> Result<()> {
-    for (record, row) in records.zip(1..) {
-        let Record { line, fields, source } = record.with_context(|| format!("cannot read row {row}"))?;
-        let item = fields.and_then(|fields| columns.item(fields, source));
-
-        let sent = sender.blocking_send(Row { place: Place { row, line }, item, bytes_read: bytes_read.position() });
-        if sent.is_err() {
-            bail!("nobody waits for the rows");
-        }
-    }
-    Ok(())
-}
-
-async fn judge_row<T>(work: &impl AsyncFn(&Item) -> Result<T, Failure>, row: Row) -> JudgedRow<T> {
-    let Row { place, item, bytes_read } = row;
-    match item {
-        Ok(item) => {
-            let result = work(&item).await;
-            JudgedRow { place, item, bytes_read, result }
-        }
-        Err(why) => JudgedRow { place, item: Item::default(), bytes_read, result: Err(Failure::new("bad_row", why)) },
-    }
+async fn judge_row<T>(work: &impl AsyncFn(&Content) -> Result<T, Failure>, row: Row) -> (Row, Result<T, Failure>) {
+    let result = match &row.item.content {
+        Ok(content) => work(content).await,
+        Err(why) => Err(Failure::new("bad_row", why.clone())),
+    };
+    (row, result)
 }

@@ -2,13 +2,13 @@
 
 use std::io::Read;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 
 use super::bytes::{Decoder, Stream};
-use super::columns::{Columns, Fields};
+use super::columns::Columns;
+use super::item::Fields;
 use super::quotes::{MarkStrayQuotes, STRAY_QUOTE_MARK};
-use super::{Layout, Record, Records, header};
-use crate::text::{fold, preview};
+use super::{Layout, Location, Record, Records, header};
 
 /// A last line that is appended to the file. If it turns up inside a cell, a quote was never closed.
 const END_MARK: &[u8] = b"\0end of input\0";
@@ -26,8 +26,7 @@ pub fn records(
     let mut reader: Reader = header::csv_reader(Box::new(source), header.delimiter);
 
     let names = read_names(&mut reader, &mut decoder)?;
-    let folded: Vec<String> = names.iter().map(|name| fold(name)).collect();
-    check_names(&folded, columns)?;
+    let judged = header::check_names(&names, columns)?;
 
     // A table of one column has no delimiter that a spreadsheet knows.
     let layout =
@@ -36,7 +35,7 @@ pub fn records(
         reader,
         decoder,
         record: csv::ByteRecord::new(),
-        ends_in_content: folded.last().is_some_and(|name| columns.is_content(name)),
+        ends_in_content: judged.contains(&(names.len() - 1)),
         names,
         lines_above_header: header.lines_above,
     };
@@ -55,16 +54,6 @@ fn read_names(reader: &mut Reader, decoder: &mut Decoder) -> Result<Vec<String>>
     Ok(names)
 }
 
-fn check_names(names: &[String], columns: &Columns) -> Result<()> {
-    columns.locate(names).map_err(anyhow::Error::msg)?;
-
-    for (index, name) in names.iter().enumerate() {
-        let is_repeated = !name.is_empty() && names[..index].contains(name);
-        ensure!(!is_repeated, "the header has the column \"{}\" twice; rename one", preview(name, 100));
-    }
-    Ok(())
-}
-
 /// The rows below a header.
 struct Table {
     reader: Reader,
@@ -73,7 +62,7 @@ struct Table {
     record: csv::ByteRecord,
     /// The names of the columns.
     names: Vec<String>,
-    /// Whether the last column is the text or the response.
+    /// Whether the last column is one to judge.
     ends_in_content: bool,
     lines_above_header: usize,
 }
@@ -96,7 +85,8 @@ impl Table {
                 return Ok(None);
             }
             if !bytes.trim_ascii().is_empty() {
-                return Ok(Some(Record { line: self.first_line(), fields: self.fields(), source: String::new() }));
+                let location = Location::Line(self.first_line());
+                return Ok(Some(Record { location, fields: self.fields(), source: String::new() }));
             }
         }
     }

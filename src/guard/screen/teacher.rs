@@ -12,7 +12,7 @@ use crate::guard::load;
 use crate::guard::rules::Rule;
 use crate::guard::yes_no::YesNo;
 use crate::guard::{ChosenPolicy, GuardInfo, Options, Query};
-use crate::input::{Content, Input, Plan, Scope};
+use crate::input::{Content, Input, Passage, Plan, Scope};
 use crate::network::{Probe, Readout};
 use crate::options::{EngineOptions, ModelSpec};
 
@@ -78,10 +78,17 @@ impl Teacher {
         self.info.rules(&self.info.policy(&self.options.policy).policy, &self.options, of_responses)
     }
 
-    /// Judges an input as the server would. `None` for one that no screen would take, which is empty or long.
-    pub async fn teach(&self, input: &Input) -> Result<Option<Lesson>> {
-        let plan = Plan::new(input, Scope::Last, self.info.abilities(&self.options));
-        let Some(passage) = plan.passages.first() else { return Ok(None) };
+    /// Judges the passages of an input as the server would, but for those that no screen would take.
+    pub async fn teach(&self, input: &Input, scope: Scope) -> Result<Vec<Lesson>> {
+        let mut lessons = Vec::new();
+        for passage in Plan::new(input, scope, self.info.abilities(&self.options)).passages {
+            lessons.extend(self.teach_passage(&passage).await?);
+        }
+        Ok(lessons)
+    }
+
+    /// `None` for a text that is empty or long.
+    async fn teach_passage(&self, passage: &Passage) -> Result<Option<Lesson>> {
         let query = Query { content: passage.content.clone(), options: self.options.clone(), is_turn: false };
         let is_response = query.is_response();
 

@@ -1,6 +1,6 @@
 //! Pipelines and detectors on the command line.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::CONFIG;
 use crate::harness::*;
@@ -36,6 +36,29 @@ fn a_copy_keeps_its_format_and_all_but_the_findings() {
             assert!(ran.out.contains("EMAIL_ADDRESS  1.000  text[") && !ran.out.contains("jo@"), "{}", ran.out);
         }
     }
+}
+
+#[test]
+fn a_copy_of_a_conversation_has_no_finding_in_any_turn() {
+    let row = |address: &str, last: Value| json!({"prompt": address, "messages": [user(&format!("Mail {address}")), assistant("Hello"), last]});
+    let in_parts = |address: &str| json!({"role": "user", "content": [{"type": "text", "text": address}]});
+    let sent = row("jo@example.com", in_parts("jo@example.com")).to_string();
+
+    // Only a pipeline can rewrite a message that is more than one string.
+    for (guard, last) in [("scrub", in_parts("<EMAIL_ADDRESS>")), ("pii", user("<BLOCKED>"))] {
+        let (ran, copy) = on_file(&["classify", "--model", guard, "--redacted", "copy"], "a.jsonl", &sent);
+        assert_eq!(serde_json::from_str::<Value>(&copy).expect(&ran.err), row("<EMAIL_ADDRESS>", last));
+    }
+}
+
+#[test]
+fn a_copy_keeps_the_form_of_its_turns_and_blocks_a_finding_beside_the_content() {
+    let row = |address: &str, named: Value| json!({"conversations": [{"from": "human", "value": address}], "completion": ["Hi", address], "messages": [named]});
+    let named = json!({"role": "user", "name": "jo@example.com", "content": "Tell me about the weather."});
+    let sent = row("jo@example.com", named).to_string();
+
+    let (ran, copy) = on_file(&["classify", "--model", "pii", "--redacted", "copy"], "a.jsonl", &sent);
+    assert_eq!(serde_json::from_str::<Value>(&copy).expect(&ran.err), row("<EMAIL_ADDRESS>", user("<BLOCKED>")));
 }
 
 #[test]
