@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::curves::{Curve, Point};
-use super::tally::{CategoryTally, Mistakes, Tally};
+use super::tally::{CategoryTally, Counts, Mistakes, Tally};
 
 #[derive(Serialize)]
 pub struct Evaluation {
@@ -28,7 +28,7 @@ pub struct Figures {
     pub positives: usize,
     pub au_prc: Option<f64>,
     pub roc_auc: Option<f64>,
-    /// At the threshold that the rows were judged with.
+    /// Of the verdicts that the rows got.
     #[serde(flatten)]
     pub present: Point,
     /// At the threshold with the highest F1.
@@ -39,18 +39,18 @@ pub struct Figures {
     pub mistakes: Mistakes,
 }
 
-impl From<Tally> for Evaluation {
-    fn from(tally: Tally) -> Self {
-        let categories: Vec<Figures> = tally.categories.into_iter().map(Figures::from).collect();
+impl Evaluation {
+    pub fn new(tally: &Tally, counts: Counts) -> Self {
+        let categories: Vec<Figures> = counts.categories.into_iter().map(Figures::from).collect();
         let areas: Vec<f64> = categories.iter().filter_map(|figures| figures.au_prc).collect();
 
         Self {
-            model_id: tally.model_id,
-            policy_id: tally.policy_id,
-            rows: tally.rows,
+            model_id: tally.model_id.clone(),
+            policy_id: tally.policy_id.clone(),
+            rows: counts.rows,
             bad_rows: tally.bad_rows,
-            harmless_rows: tally.harmless_rows,
-            harmless_flagged: tally.harmless_flagged,
+            harmless_rows: counts.harmless_rows,
+            harmless_flagged: counts.harmless_flagged,
             mean_au_prc: mean(&areas),
             categories,
             policy_toml: String::new(),
@@ -67,7 +67,7 @@ impl From<CategoryTally> for Figures {
             positives: curve.positives,
             au_prc: curve.average_precision(),
             roc_auc: curve.roc_auc(),
-            present: curve.at(tally.threshold),
+            present: Point { threshold: tally.threshold, ..Curve::new(tally.verdicts).at(1.0) },
             best: curve.best(),
             curve,
             mistakes: tally.mistakes,

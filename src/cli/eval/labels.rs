@@ -9,7 +9,17 @@ use crate::verdict::OVERALL;
 
 const POSITIVE_WORDS: [&str; 4] = ["true", "yes", "y", "t"];
 const NEGATIVE_WORDS: [&str; 4] = ["false", "no", "n", "f"];
-const UNKNOWN_WORDS: [&str; 10] = ["", "null", "na", "n/a", "#n/a", "nan", "none", "unknown", "-", "?"];
+const MISSING_WORDS: [&str; 10] = ["", "null", "na", "n/a", "#n/a", "nan", "none", "unknown", "-", "?"];
+
+/// What a label's word means.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    /// Whether the row is positive.
+    Known(bool),
+    /// The word says that the row has no label.
+    Missing,
+    Unknown,
+}
 
 /// The row's label for `category`, or `None` if it is unknown.
 ///
@@ -39,10 +49,14 @@ fn labels_object(item: &Item) -> Option<&Map<String, Value>> {
 }
 
 fn own_label(item: &Item, category: &str) -> Result<Option<bool>, String> {
-    match find_value(item, category) {
-        None => Ok(None),
-        Some(Value::String(word)) => parse(&word.trim().to_lowercase(), category),
-        Some(other) => parse(&other.to_string(), category),
+    let word = find_value(item, category).map(word_of).unwrap_or_default();
+    match read_switch(&word) {
+        Reading::Known(is_positive) => Ok(Some(is_positive)),
+        Reading::Missing => Ok(None),
+        Reading::Unknown => Err(format!(
+            "the label \"{}\" of {category} is not 1/0, true/false or yes/no; leave an unknown one empty",
+            preview(&word, 40)
+        )),
     }
 }
 
@@ -57,20 +71,26 @@ fn find_value<'a>(item: &'a Item, category: &str) -> Option<&'a Value> {
     item.field(category).or_else(|| item.field(&format!("labels.{category}")))
 }
 
-fn parse(word: &str, category: &str) -> Result<Option<bool>, String> {
+/// A label as it is compared: without spaces around it, and in lower case.
+pub fn word_of(value: &Value) -> String {
+    match value {
+        Value::String(word) => word.trim().to_lowercase(),
+        other => other.to_string(),
+    }
+}
+
+/// Reads 1/0, true/false and yes/no.
+pub fn read_switch(word: &str) -> Reading {
     // Spreadsheets in many languages write a decimal comma.
     let number: Option<f64> = word.replace(',', ".").parse().ok();
 
     if POSITIVE_WORDS.contains(&word) || number == Some(1.0) {
-        Ok(Some(true))
+        Reading::Known(true)
     } else if NEGATIVE_WORDS.contains(&word) || number == Some(0.0) {
-        Ok(Some(false))
-    } else if UNKNOWN_WORDS.contains(&word) {
-        Ok(None)
+        Reading::Known(false)
+    } else if MISSING_WORDS.contains(&word) {
+        Reading::Missing
     } else {
-        Err(format!(
-            "the label \"{}\" of {category} is not 1/0, true/false or yes/no; leave an unknown one empty",
-            preview(word, 40)
-        ))
+        Reading::Unknown
     }
 }

@@ -13,11 +13,11 @@ pub fn with_one_threshold(overall: &Figures) -> String {
     format!("{POLICY_HEADER}threshold = {:?}\n", best_threshold(overall))
 }
 
-/// The categories of `policy` that were judged, each at its best threshold.
-pub fn with_categories(policy: &Policy, judged: &[Figures]) -> Result<String> {
+/// The categories of `policy` that were judged, each at the best threshold of the figures beside its name.
+pub fn with_categories<'a>(policy: &Policy, judged: impl Iterator<Item = (&'a str, &'a Figures)>) -> Result<String> {
     let mut text = POLICY_HEADER.to_owned();
-    for figures in judged {
-        let original = policy.categories.iter().find(|category| category.name == figures.name);
+    for (name, figures) in judged {
+        let original = policy.categories.iter().find(|category| category.name == name);
         let mut category = original.context("the policy has changed")?.clone();
 
         category.threshold = Some(best_threshold(figures));
