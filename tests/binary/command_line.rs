@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 
-fn on_file(command: &str, name: &str, bytes: &[u8], arguments: &[&str]) -> Ran {
+pub fn on_file(command: &str, name: &str, bytes: &[u8], arguments: &[&str]) -> Ran {
     let folder = tempfile::TempDir::new().unwrap();
     std::fs::write(folder.path().join(name), bytes).unwrap();
     run(shieldserve(&[command, "--model", "demo", "--input", name]).args(arguments).current_dir(folder.path()))
 }
 
-fn rows(ran: &Ran) -> Vec<Value> {
+pub fn rows(ran: &Ran) -> Vec<Value> {
     ran.out.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 

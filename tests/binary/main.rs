@@ -23,6 +23,7 @@ mod pipelines;
 mod predict;
 mod quantised;
 mod release;
+mod rows;
 mod scores;
 mod screen;
 #[cfg(feature = "cuda")]
