@@ -26,6 +26,8 @@ FIXTURES = ROOT / "tests/fixtures"
 # Each key is a pattern for a block's language and first line.
 NOT_RUN = {
     "sh cargo install *": "It needs a release build with CUDA.",
+    "sh uvx maturin *": "It needs a release build. test_packages.py makes a wheel of the tests' build.",
+    "sh pip install *": "It needs that wheel. test_packages.py runs both commands.",
     "sh cargo build *": "It needs a release build with CUDA.",
     "sh *cargo bench*": "It needs a release build.",
     "sh *benches/serving.py *": "It needs a release build.",
