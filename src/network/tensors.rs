@@ -45,7 +45,8 @@ impl<'a> Finder<'a> {
 
     /// The name under which a tensor is found, or reported as missing.
     fn full_name(&self, name: &str) -> String {
-        let is_of_head = name.starts_with(self.names.classifier.logits) || name.starts_with(LM_HEAD);
+        let is_of_head =
+            [self.names.classifier.logits, self.names.vocabulary_heads[0]].iter().any(|head| name.starts_with(head));
         let usual_prefix = if is_of_head { "" } else { self.prefix };
         self.stored_name(name).unwrap_or_else(|| format!("{usual_prefix}{name}"))
     }
@@ -128,8 +129,6 @@ impl<'a> Finder<'a> {
         }
     }
 }
-
-const LM_HEAD: &str = "lm_head";
 
 /// A linear layer, still in its file.
 #[derive(Clone)]
@@ -372,9 +371,12 @@ impl Search<'_> {
             Output::PooledLogits | Output::TokenLogits => HeadTensors::Classifier(Box::new(self.classifier()?)),
             Output::NextTokenLogits | Output::LogProbabilities => {
                 // A stored head counts even where config.json says that it is tied.
-                let has_own_head = self.finder.contains(&format!("{LM_HEAD}.weight")) || !self.names.tied_head;
-                let own_head = || self.finder.weight(LM_HEAD, &[tokens.rows, tokens.columns]);
-                HeadTensors::Vocabulary(if has_own_head { own_head()? } else { tokens.clone() })
+                let heads = self.names.vocabulary_heads;
+                let stored = heads.iter().find(|head| self.finder.contains(&format!("{head}.weight")));
+                HeadTensors::Vocabulary(match stored {
+                    None if self.names.tied_head => tokens.clone(),
+                    _ => self.finder.weight(stored.unwrap_or(&heads[0]), &[tokens.rows, tokens.columns])?,
+                })
             }
         })
     }

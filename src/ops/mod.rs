@@ -34,7 +34,7 @@ use std::ops::Range;
 use anyhow::{Result, ensure};
 
 pub use config::{Activation, Attention, Convolution, ModelConfig, NormKind, NormPlacement};
-pub use positions::{RelativePositions, Rope};
+pub use positions::{RelativePositions, Rope, RopeScaling};
 pub use weights::{Embeddings, Head, Linear, Norm, RelativeTerms};
 
 use crate::batch::{MAX_OUTPUTS, MAX_TABLE, Pass, Pooling, SECOND, Segment};

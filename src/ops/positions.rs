@@ -4,17 +4,33 @@ use std::f32::consts::TAU;
 
 use anyhow::{Result, ensure};
 
-/// Llama 3's scaling of RoPE. Waves that are longer than the original context are slowed by `factor`, and short ones
-/// not at all.
+/// How RoPE is stretched over a longer context than the model was first trained on.
+#[derive(Clone, Copy, Debug)]
+pub enum RopeScaling {
+    /// Every wave is slowed by this factor.
+    Linear(f32),
+    Llama3(Llama3Scaling),
+}
+
+impl RopeScaling {
+    fn apply(self, frequency: f32) -> f32 {
+        match self {
+            Self::Linear(factor) => frequency / factor,
+            Self::Llama3(scaling) => scaling.apply(frequency),
+        }
+    }
+}
+
+/// Waves that are longer than the original context are slowed by `factor`, and short ones not at all.
 #[derive(Clone, Copy, Debug, serde::Deserialize)]
-pub struct RopeScaling {
+pub struct Llama3Scaling {
     factor: f32,
     low_freq_factor: f32,
     high_freq_factor: f32,
     original_max_position_embeddings: f32,
 }
 
-impl RopeScaling {
+impl Llama3Scaling {
     fn apply(self, frequency: f32) -> f32 {
         let wavelength = TAU / frequency;
         let turns_in_context = self.original_max_position_embeddings / wavelength;
@@ -30,7 +46,7 @@ impl RopeScaling {
 #[derive(Clone, Copy, Debug)]
 pub struct Rope {
     pub theta: f32,
-    /// The base of the layers that have a sliding window, if it is another.
+    /// The base of the layers that have a sliding window, if they have a table of their own. That one is not scaled.
     pub local_theta: Option<f32>,
     pub scaling: Option<RopeScaling>,
     /// The size of a head in the checkpoint, without any padding.
@@ -39,11 +55,15 @@ pub struct Rope {
 
 impl Rope {
     pub(super) fn validate(&self) -> Result<()> {
-        let blend_width = self.scaling.map(|scaling| scaling.high_freq_factor - scaling.low_freq_factor);
+        let (factor, blend_width) = match self.scaling {
+            Some(RopeScaling::Linear(factor)) => (Some(factor), None),
+            Some(RopeScaling::Llama3(own)) => (Some(own.factor), Some(own.high_freq_factor - own.low_freq_factor)),
+            None => (None, None),
+        };
         let constants = [
             ("rope_theta", Some(self.theta)),
             ("the local rope_theta", self.local_theta),
-            ("the RoPE factor", self.scaling.map(|scaling| scaling.factor)),
+            ("the RoPE factor", factor),
             ("high_freq_factor less low_freq_factor", blend_width),
         ];
         for (key, value) in constants {
@@ -56,13 +76,13 @@ impl Rope {
 
     /// The frequency of each of a head's `pairs`. They are rounded to FP32 at the same steps as in Transformers.
     pub fn frequencies(&self, pairs: usize, is_local: bool) -> Vec<f32> {
-        let theta = self.local_theta.filter(|_| is_local).unwrap_or(self.theta);
+        let (theta, scaling) = match self.local_theta {
+            Some(local_theta) if is_local => (local_theta, None),
+            _ => (self.theta, self.scaling),
+        };
         let frequency = |pair: usize| {
             let unscaled = 1.0 / theta.powf((2 * pair) as f32 / self.head_dim as f32);
-            match self.scaling {
-                Some(scaling) => scaling.apply(unscaled),
-                None => unscaled,
-            }
+            scaling.map_or(unscaled, |scaling| scaling.apply(unscaled))
         };
         (0..pairs).map(frequency).collect()
     }

@@ -14,6 +14,7 @@ mod embeddings;
 mod encoders;
 mod evidence;
 mod findings;
+mod gemma3;
 mod harness;
 mod hub;
 mod layers;

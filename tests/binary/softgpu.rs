@@ -13,6 +13,8 @@ use tempfile::TempDir;
 
 use crate::harness::*;
 
+const GEMMA_3_4B: &str = "Gemma 3 4B";
+
 fn on_gpu(model: &str, variables: &[(&str, &str)]) -> Command {
     let mut command =
         Server::command(&["--model", model, "--request-timeout-ms", "600000", "--pass-timeout-ms", "600000"]);
@@ -22,18 +24,27 @@ fn on_gpu(model: &str, variables: &[(&str, &str)]) -> Command {
 
 /// A checkpoint of a published size whose weights are a hole in a sparse file.
 fn hollow(size: &str) -> TempDir {
-    let [width, mlp, layers, heads, kv_heads, head] = match size {
-        "2b" => [2304, 9216, 26, 8, 4, 256],
-        "9b" => [3584, 14336, 42, 16, 8, 256],
-        _ => [4608, 36864, 46, 32, 16, 128],
+    let [width, mlp, layers, heads, kv_heads, head, vocabulary] = match size {
+        "2b" => [2304, 9216, 26, 8, 4, 256, 256_000],
+        "9b" => [3584, 14336, 42, 16, 8, 256, 256_000],
+        GEMMA_3_4B => [2560, 10240, 34, 8, 4, 256, 262_208],
+        _ => [4608, 36864, 46, 32, 16, 128, 256_000],
     };
     let folder = copy_fixture("like-27b");
     let sizes = json!({
         "hidden_size": width, "intermediate_size": mlp, "num_hidden_layers": layers, "num_attention_heads": heads,
-        "num_key_value_heads": kv_heads, "head_dim": head, "vocab_size": 256_000, "max_position_embeddings": 8192,
+        "num_key_value_heads": kv_heads, "head_dim": head, "vocab_size": vocabulary, "max_position_embeddings": 8192,
     });
     edit_config(folder.path(), &sizes);
-    let mut shapes = vec![("embed_tokens".to_owned(), vec![256_000, width]), ("norm".to_owned(), vec![width])];
+
+    if size == GEMMA_3_4B {
+        let text = json!({"hidden_size": width, "intermediate_size": mlp, "num_hidden_layers": layers, "sliding_window": 1024});
+        let config = json!({"model_type": "gemma3", "text_config": text});
+        std::fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
+        std::fs::write(folder.path().join("guard.toml"), "extends = 'shieldgemma'").unwrap();
+    }
+
+    let mut shapes = vec![("embed_tokens".to_owned(), vec![vocabulary, width]), ("norm".to_owned(), vec![width])];
     for layer in 0..layers {
         let attention = [
             ("q", [heads * head, width]),
@@ -46,6 +57,9 @@ fn hollow(size: &str) -> TempDir {
         shapes.extend(feedforward.map(|(name, shape)| (format!("layers.{layer}.mlp.{name}_proj"), shape.to_vec())));
         let norms = ["input", "post_attention", "pre_feedforward", "post_feedforward"];
         shapes.extend(norms.map(|name| (format!("layers.{layer}.{name}_layernorm"), vec![width])));
+        if size == GEMMA_3_4B {
+            shapes.extend(["q", "k"].map(|name| (format!("layers.{layer}.self_attn.{name}_norm"), vec![head])));
+        }
     }
 
     let mut header = json!({});
@@ -264,6 +278,16 @@ fn each_size_starts_where_it_fits_and_is_refused_where_it_does_not() {
         assert_eq!(scores(&server.classify(&json!({"text": "漢".repeat(2600)})).ok()).len(), 4);
     }
     assert_refuses(&mut dry(&hollow("27b"), "l4"), &["too little memory", "is free", "50.7 GiB of weights"]);
+}
+
+#[test]
+#[ignore = "needs softgpu"]
+fn gemma_3_at_4b_starts_and_answers_on_an_l4() {
+    let folder = hollow(GEMMA_3_4B);
+    let work = Traced::new(&mut dry(&folder, "l4")).work_for(&[json!({"text": "漢".repeat(600)})]);
+
+    assert_eq!(work.kinds(), BTreeSet::from(["copy", "gemm", "launch", "sync"]));
+    assert_eq!(work.all("sync").len(), work.passes);
 }
 
 #[test]

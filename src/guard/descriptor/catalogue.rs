@@ -71,10 +71,11 @@ pub fn built_in(name: &str) -> Result<&'static Descriptor> {
 /// What to do about a language model that has no descriptor.
 pub fn advice(model_type: &str) -> String {
     let fitting = names().zip(&*ALL).filter(|(_, descriptor)| descriptor.is_for(model_type));
+    let fitting = list(fitting.map(|(name, _)| name));
+    let built_in = if fitting.is_empty() { fitting } else { format!(" or to one of: {fitting}") };
     format!(
         "no known guard is a {model_type} with this id, so its prompts are unknown. Put a {FILE} beside the checkpoint, or set \
-         `descriptor` in [[models]] to a file or to one of: {}",
-        list(fitting.map(|(name, _)| name))
+         `descriptor` in [[models]] to a file{built_in}"
     )
 }
 

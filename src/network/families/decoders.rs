@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Description, Names, Stacked, check_layer_count, with_defaults};
 use crate::batch::Output;
-use crate::ops::{Activation, Attention, ModelConfig, NormKind, NormPlacement, Rope};
+use crate::ops::{Activation, Attention, ModelConfig, NormKind, NormPlacement, Rope, RopeScaling};
 
 const DEFAULT_ROPE_THETA: f32 = 10_000.0;
 
@@ -119,14 +119,15 @@ impl ConfigFile {
         nested.or(self.rope_theta).unwrap_or(DEFAULT_ROPE_THETA)
     }
 
-    /// The settings of Llama 3's RoPE scaling, which is the only supported kind, if the model has it.
-    fn llama3_rope(&self) -> Result<Option<&Value>> {
+    fn rope_scaling(&self) -> Result<Option<RopeScaling>> {
         let rope = self.rope();
-        match rope["rope_type"].as_str().or(rope["type"].as_str()) {
-            None | Some("default") => Ok(None),
-            Some("llama3") => Ok(Some(rope)),
-            Some(kind) => bail!("RoPE scaling of type {kind} is not supported; supported: llama3"),
-        }
+        let scaling = match rope["rope_type"].as_str().or(rope["type"].as_str()) {
+            None | Some("default") => return Ok(None),
+            Some("linear") => f32::deserialize(&rope["factor"]).map(RopeScaling::Linear),
+            Some("llama3") => Deserialize::deserialize(rope).map(RopeScaling::Llama3),
+            Some(kind) => bail!("RoPE scaling of type {kind} is not supported; supported: linear, llama3"),
+        };
+        scaling.map(Some).context("the RoPE scaling is incomplete")
     }
 
     fn sliding_windows(&self, family: Family) -> Result<Vec<Option<usize>>> {
@@ -163,8 +164,7 @@ pub fn parse(family: Family, json: Value) -> Result<Description> {
 
     let file: ConfigFile = with_defaults(family.defaults(), json)?;
     let activation = file.activation(family)?;
-    let rope_scaling = file.llama3_rope()?.map(Deserialize::deserialize);
-    let rope_scaling = rope_scaling.transpose().context("the RoPE scaling is incomplete")?;
+    let rope_scaling = file.rope_scaling()?;
     check_layer_count(file.num_hidden_layers)?;
     let head_dim = file.head_dim.unwrap_or(file.hidden_size / file.num_attention_heads.max(1));
 

@@ -3,6 +3,7 @@
 mod bert;
 mod deberta;
 mod decoders;
+mod gemma3;
 mod gpt2;
 mod modernbert;
 mod names;
@@ -27,6 +28,7 @@ const MAX_LAYERS: usize = 1024;
 type Heads = &'static [(&'static str, Output)];
 
 const CAUSAL_LM: Heads = &[("ForCausalLM", Output::NextTokenLogits)];
+const MULTIMODAL: Heads = &[("ForConditionalGeneration", Output::NextTokenLogits)];
 const CLASSIFIER: Heads = &[("ForSequenceClassification", Output::PooledLogits)];
 const ENCODER: Heads = &[
     ("ForSequenceClassification", Output::PooledLogits),
@@ -74,6 +76,8 @@ impl Family {
 
 const FAMILIES: &[Family] = &[
     Family::new("gemma2", "Gemma2", CAUSAL_LM, |json, _| decoders::parse(Gemma2, json)),
+    Family { model_type: "gemma3_text", ..Family::new("gemma3", "Gemma3", CAUSAL_LM, |json, _| gemma3::parse(json)) },
+    Family::new("gemma3", "Gemma3", MULTIMODAL, |json, _| gemma3::parse_multimodal(json)),
     Family::new("llama", "Llama", CAUSAL_LM, |json, _| decoders::parse(Llama, json)),
     Family::new("qwen3", "Qwen3", CAUSAL_LM, |json, _| decoders::parse(Qwen3, json)),
     Family::new("bert", "Bert", ENCODER, bert::parse_bert),
@@ -172,7 +176,9 @@ fn find(json: &Value) -> Result<(&'static Family, Output)> {
     });
     let unsupported = || format!("the architecture {name} (model_type {}) is not supported", json["model_type"]);
     let Some(family) = family else {
-        bail!("{}; supported: {}", unsupported(), list(FAMILIES.iter().map(|family| family.name)));
+        let mut names: Vec<&str> = FAMILIES.iter().map(|family| family.name).collect();
+        names.dedup();
+        bail!("{}; supported: {}", unsupported(), list(names));
     };
     let Some(class) = class else { return Ok((family, family.heads[0].1)) };
 
@@ -186,13 +192,18 @@ fn find(json: &Value) -> Result<(&'static Family, Output)> {
     Ok((family, output))
 }
 
-/// Reads `json`, with `defaults` for the keys that it lacks. An error names the key.
-fn with_defaults<T: DeserializeOwned>(defaults: Value, mut json: Value) -> Result<T> {
+/// Gives `json` the values of `defaults` for the keys that it lacks.
+fn fill_in(json: &mut Value, defaults: Value) {
     if let (Value::Object(defaults), Some(json)) = (defaults, json.as_object_mut()) {
         for (key, value) in defaults {
             json.entry(key).or_insert(value);
         }
     }
+}
+
+/// Reads `json`, with `defaults` for the keys that it lacks. An error names the key.
+fn with_defaults<T: DeserializeOwned>(defaults: Value, mut json: Value) -> Result<T> {
+    fill_in(&mut json, defaults);
     Ok(serde_path_to_error::deserialize(json)?)
 }
 

@@ -68,7 +68,9 @@ pub struct Names {
 
     /// These names are the checkpoint's own, and have no prefix unless the tensor is found only with one.
     pub classifier: ClassifierNames,
-    /// Whether the table of tokens may stand in for an `lm_head` that the checkpoint lacks.
+    /// The head with a row for each token has one of these names.
+    pub vocabulary_heads: &'static [&'static str],
+    /// Whether the table of tokens may stand in for such a head that the checkpoint lacks.
     pub tied_head: bool,
 
     pub attention_has_bias: bool,
@@ -104,6 +106,7 @@ impl Names {
         norms: [""; 2],
         branch_norms: [""; 2],
         classifier: ClassifierNames::PLAIN,
+        vocabulary_heads: &["lm_head"],
         tied_head: false,
         attention_has_bias: false,
         mlp_has_bias: false,

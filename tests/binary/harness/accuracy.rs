@@ -24,6 +24,7 @@ impl Bounds {
         let largest = match checkpoint {
             "like-2b" => 0.07,        // Measured: 0.034.
             "like-27b" => 0.10,       // Measured: 0.048.
+            "gemma3" => 0.05,         // Measured: 0.0.
             "llama" => 0.08,          // Measured: 0.038.
             "lora" | "qwen3" => 0.04, // Measured: 0.016.
             _ => panic!("{checkpoint} has not been measured"),
