@@ -18,9 +18,10 @@ const INT8: Variant = ("_int8", &["-arch=compute_80", "-DINT8"]);
 const FP8: Variant = ("_fp8", &["-arch=compute_89", "-DFP8"]);
 
 /// The files in `kernels`. Each variant of one becomes a module of PTX.
-const MODULES: [(&str, &[Variant]); 7] = [
+const MODULES: [(&str, &[Variant]); 8] = [
     ("activation", &[BF16]),
     ("attention", &[BF16]),
+    ("experts", &[BF16]),
     ("norm", &[BF16, INT8, FP8]),
     ("quantise", &[INT8, FP8]),
     ("rope", &[BF16, INT8, FP8]),
@@ -73,6 +74,10 @@ fn constants_header() -> String {
         KEYS_PER_STEP,
         TILE_WORDS,
         TERM_STRIDE,
+        MAX_EXPERTS,
+        EXPERT_THREADS,
+        EXPERT_TILE_MEMBERS,
+        EXPERT_TILE_OUTPUTS,
         NO_ACTIVATION,
         GELU,
         GELU_TANH,

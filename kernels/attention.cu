@@ -1,4 +1,4 @@
-// Causal attention over KV pages, on tensor cores, with grouped queries, a soft cap and a sliding window.
+// Causal attention over KV pages, on tensor cores, with grouped queries, a soft cap, a sliding window and sinks.
 //
 // Global memory. A row of `qkv` is a token of the pass, and a page of `pool` is a token of the cache:
 //
@@ -53,6 +53,7 @@ struct Problem {
     int window;
     float scale;
     float softcap;
+    const float* sinks;  // For each head, one more score in its softmax, which has no value. It may be null.
 };
 
 // What a lane has summed so far. For each of its queries it has the largest score, and its share of the weights' sum.
@@ -351,6 +352,16 @@ __device__ __forceinline__ void attend(const Problem& problem) {
     }
     if (tile.parts > 1 && !finish_part(progress, problem, tile, kv_head, has_queries)) return;
 
+    // The lanes of a quad add up their totals, so only one of them takes the sink.
+    if (problem.sinks && lane % QUAD_SIZE == 0) {
+#pragma unroll
+        for (int i = 0; i < 2 * SLABS; i++) {
+            const int query = warp_query + i * MATRIX_ROWS + lane / QUAD_SIZE;
+            const float sink = problem.sinks[kv_head * group + query % group];
+            progress.totals[i / 2][i % 2] += exp2f(sink * LOG2_E - progress.peaks[i / 2][i % 2]);
+        }
+    }
+
     // The output goes through the warp's own rows of shared memory, so that it reaches `qkv` in whole chunks.
     __syncwarp();
 #pragma unroll
@@ -372,9 +383,9 @@ __device__ __forceinline__ void attend(const Problem& problem) {
     extern "C" __global__ void __launch_bounds__(ATTENTION_MAX_WARPS * WARP_SIZE, 1)                                 \
         NAME(bf16* qkv, const bf16* pool, const uint32_t* page_table, const Tile* tiles, float4* partials,           \
              uint32_t* finished, int num_heads, int num_kv_heads, int head_dim, int window, float scale,             \
-             float softcap) {                                                                                        \
+             float softcap, const float* sinks) {                                                                    \
         attend<PADDED_DIM, SLABS>({qkv, pool, page_table, tiles, partials, finished, num_heads, num_kv_heads,        \
-                                   head_dim, window, scale, softcap});                                               \
+                                   head_dim, window, scale, softcap, sinks});                                        \
     }
 
 #define DEFINE_ATTENTION(PADDED_DIM) DEFINE_KERNEL(attention_##PADDED_DIM, PADDED_DIM, 1)

@@ -70,7 +70,7 @@ pub fn step(
     Ok(move || {
         CpuOps::enter(&ops.context(), || match name {
             "qkv" => ops.project(Rows::All(&pass), Projection::QueriesKeysValues, &qkv),
-            "attention" => ops.attend(Rows::All(&pass), 0, None, None),
+            "attention" => ops.attend(Rows::All(&pass), 0, None, None, None),
             "gate_up" => ops.expand(Rows::All(&pass), &gate_up),
             _ => ops.project(Rows::All(&pass), Projection::MlpOutput, &down),
         })

@@ -9,6 +9,7 @@ pub mod adapter;
 pub mod files;
 pub mod hub;
 pub mod modules;
+pub mod mxfp4;
 pub mod quantised;
 pub mod vocabulary;
 pub mod weights;

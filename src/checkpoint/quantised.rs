@@ -73,10 +73,11 @@ impl Scheme {
     }
 }
 
-/// The type of the weights that `config.json` describes, or `None` if they are not quantised.
+/// The type of the weights that `config.json` describes, or `None` if they are not in eight bits.
 pub fn stored_type(config_json: &Value) -> Result<Option<EightBit>> {
     let config = &config_json["quantization_config"];
-    if config.is_null() {
+    let has_packed_experts = config_json["model_type"] == "gpt_oss" && super::mxfp4::is_named_in(config_json);
+    if config.is_null() || has_packed_experts {
         return Ok(None);
     }
     read(config).with_context(|| format!("{SUPPORTED}, so use the original weights of this quantised one"))

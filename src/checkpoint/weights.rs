@@ -14,6 +14,7 @@ use rayon::prelude::*;
 use safetensors::{Dtype, SafeTensors};
 use sha2::{Digest, Sha256};
 
+use super::mxfp4;
 use super::quantised::EightBit;
 
 /// A safetensors file starts with the length of its header, in this many bytes.
@@ -68,7 +69,7 @@ impl LowRank {
     }
 }
 
-/// A row-major matrix of BF16, F16 or F32 values, or of bytes with scales. A vector is one row.
+/// A row-major matrix of BF16, F16 or F32 values, of bytes with scales, or in MXFP4. A vector is one row.
 #[derive(Clone)]
 pub struct Weight {
     file: Arc<Bytes>,
@@ -77,6 +78,8 @@ pub struct Weight {
     dtype: Dtype,
     /// What each row of bytes is multiplied by. It is empty for the wider types.
     scales: Arc<[f32]>,
+    /// In MXFP4, a byte for each block.
+    exponents: Option<Box<Weight>>,
     /// It is added in FP32 whenever rows are read.
     update: Option<Arc<LowRank>>,
     pub rows: usize,
@@ -87,7 +90,7 @@ impl Weight {
     fn in_memory<T: bytemuck::Pod>(values: &[T], dtype: Dtype, columns: usize) -> Self {
         let file = Arc::new(Bytes::Memory(bytemuck::cast_slice(values).to_vec().into()));
         let rows = values.len() / columns.max(1);
-        Self { file, start: 0, dtype, scales: Arc::default(), update: None, rows, columns }
+        Self { file, start: 0, dtype, scales: Arc::default(), exponents: None, update: None, rows, columns }
     }
 
     pub fn from_bf16(values: &[bf16], columns: usize) -> Self {
@@ -96,6 +99,23 @@ impl Weight {
 
     pub fn from_f32(values: &[f32], columns: usize) -> Self {
         Self::in_memory(values, Dtype::F32, columns)
+    }
+
+    pub fn from_mxfp4(blocks: &[u8], exponents: &[u8], columns: usize) -> Self {
+        let exponents = Self::in_memory(exponents, Dtype::U8, columns / mxfp4::BLOCK);
+        Self::in_memory(blocks, Dtype::U8, columns / 2).with_exponents(exponents)
+    }
+
+    /// Takes its bytes for blocks of MXFP4, with a row for each of those of `exponents`.
+    fn with_exponents(self, exponents: Self) -> Self {
+        let (rows, columns) = (exponents.rows, exponents.columns * mxfp4::BLOCK);
+        Self { dtype: Dtype::F4, exponents: Some(Box::new(exponents)), rows, columns, ..self }
+    }
+
+    /// The blocks and the exponents of some rows, if it is in MXFP4.
+    pub fn mxfp4(&self, rows: Range<usize>) -> Option<(&[u8], &[u8])> {
+        let exponents = self.exponents.as_ref()?;
+        Some((&self.file[self.byte_range(rows.clone())], &exponents.file[exponents.byte_range(rows)]))
     }
 
     pub fn is_bf16(&self) -> bool {
@@ -131,7 +151,8 @@ impl Weight {
         }
 
         let scales = self.scales.get(rows.clone()).unwrap_or_default().into();
-        Self { start: self.byte_range(rows.clone()).start, scales, rows: rows.len(), ..self.clone() }
+        let exponents = self.exponents.as_ref().map(|exponents| Box::new(exponents.slice(rows.clone())));
+        Self { start: self.byte_range(rows.clone()).start, scales, exponents, rows: rows.len(), ..self.clone() }
     }
 
     /// Copies all values out, and [releases](Self::release) the stored ones.
@@ -150,6 +171,10 @@ impl Weight {
     }
 
     pub fn to_f32(&self, rows: Range<usize>) -> Vec<f32> {
+        if let Some((blocks, exponents)) = self.mxfp4(rows.clone()) {
+            return mxfp4::unpack(blocks, exponents);
+        }
+
         let bytes = &self.file[self.byte_range(rows.clone())];
         let halves = bytes.as_chunks().0.iter().map(|&pair| u16::from_le_bytes(pair));
         let mut values: Vec<f32> = match (self.dtype, self.eight_bit()) {
@@ -195,6 +220,9 @@ impl Weight {
 
     /// Drops rows from the process's memory once they have been copied, so that the weights are never there twice.
     pub fn release(&self, rows: Range<usize>) {
+        if let Some(exponents) = &self.exponents {
+            exponents.release(rows.clone());
+        }
         if let Bytes::Mapped(map) = &*self.file {
             let range = self.byte_range(rows);
             // SAFETY: the mapping is a read-only view of a file, so a dropped page reads the same when it is next
@@ -226,6 +254,7 @@ impl Weights {
                 start: data_start + info.data_offsets.0,
                 dtype: info.dtype,
                 scales: Arc::default(),
+                exponents: None,
                 update: None,
                 rows: info.shape.iter().rev().skip(1).product(),
                 columns: columns_of(&info.shape),
@@ -279,8 +308,7 @@ impl Weights {
 
     /// A tensor that must have this shape, and a type that we can read.
     pub fn get(&self, name: &str, shape: &[usize]) -> Result<Weight> {
-        let ShapedWeight { shape: found, weight } = self.find(name)?;
-        ensure!(found == shape, "the tensor {name} has shape {found:?}, but config.json implies {shape:?}");
+        let weight = self.of_shape(name, shape)?;
         if weight.eight_bit().is_some() {
             return Ok(Weight { scales: self.scales_of(name, weight)?, ..weight.clone() });
         }
@@ -291,6 +319,26 @@ impl Weights {
             weight.dtype
         );
         Ok(weight.clone())
+    }
+
+    /// A tensor of this shape that is stored in MXFP4, as `{name}_blocks` and `{name}_scales`.
+    pub fn get_mxfp4(&self, name: &str, shape: &[usize]) -> Result<Weight> {
+        let bytes = |suffix: &str, shape: &[usize]| {
+            let weight = self.of_shape(&format!("{name}_{suffix}"), shape)?;
+            ensure!(weight.dtype == Dtype::U8, "the tensor {name}_{suffix} is {:?}, and must be U8", weight.dtype);
+            Ok(weight.clone())
+        };
+
+        let (columns, outer) = shape.split_last().expect("a matrix has columns");
+        let blocks = [outer, &[columns / mxfp4::BLOCK]].concat();
+        let values = bytes("blocks", &[&blocks[..], &[mxfp4::BLOCK_BYTES]].concat())?;
+        Ok(values.with_exponents(bytes("scales", &blocks)?))
+    }
+
+    fn of_shape(&self, name: &str, shape: &[usize]) -> Result<&Weight> {
+        let ShapedWeight { shape: found, weight } = self.find(name)?;
+        ensure!(found == shape, "the tensor {name} has shape {found:?}, but config.json implies {shape:?}");
+        Ok(weight)
     }
 
     /// A scale for each row of a quantised matrix. The checkpoint may have a single one for all.

@@ -154,8 +154,15 @@ impl Architecture {
 
     /// Finds its tensors, and checks their shapes.
     pub fn bind(&self, weights: Weights) -> Result<Network> {
-        let tensors = Tensors::find(&weights, &self.description)?;
-        let mut architecture = Self { bf16_weights: tensors.all_bf16(), ..self.clone() };
+        let mut architecture = self.clone();
+
+        // A checkpoint that was packed or unpacked later may still have its first config.json.
+        if let Some(experts) = &mut architecture.description.config.experts {
+            experts.is_packed = weights.names().any(|name| name.ends_with("_blocks"));
+        }
+
+        let tensors = Tensors::find(&weights, &architecture.description)?;
+        architecture.bf16_weights = tensors.all_bf16();
 
         if let HeadTensors::Classifier(classifier) = &tensors.head {
             let labels = &self.description.labels;
@@ -183,6 +190,7 @@ impl Architecture {
     fn cuda_runtime(&self, gpu: &Arc<Gpu>, backend: &Backend) -> Result<Runtime> {
         let Summary { model_type, has_kv_cache, .. } = self.summary;
         let has_f32 = candle::runs(model_type);
+        let has_eight_bits = has_kv_cache && self.description.config.experts.is_none();
 
         let format = match backend.precision {
             Precision::F32 => {
@@ -190,15 +198,19 @@ impl Architecture {
                     has_f32,
                     "CUDA runs {model_type} in bf16 only{}; drop `dtype`, set it in [[models]] for the encoders alone, \
                      or use the CPU",
-                    if has_kv_cache { ", or with products in fp8 or int8" } else { "" }
+                    if has_eight_bits { ", or with products in fp8 or int8" } else { "" }
                 );
                 return Ok(Runtime::Candle(gpu.for_tensors()?));
             }
-            Precision::Fp8 if has_kv_cache => Format::Fp8,
-            Precision::Int8 if has_kv_cache => Format::Int8 { is_rotated: self.stored_type != Some(EightBit::Int8) },
+            Precision::Fp8 if has_eight_bits => Format::Fp8,
+            Precision::Int8 if has_eight_bits => Format::Int8 { is_rotated: self.stored_type != Some(EightBit::Int8) },
             // Eight bits for all models are meant for the decoders among them.
             eight_bits @ (Precision::Fp8 | Precision::Int8) => {
-                ensure!(!backend.is_own_precision, "on CUDA, {eight_bits} is for decoders; give {model_type} bf16");
+                let which = if has_kv_cache { " without experts" } else { "" };
+                ensure!(
+                    !backend.is_own_precision,
+                    "on CUDA, {eight_bits} is for decoders{which}; give {model_type} bf16"
+                );
                 Format::Bf16
             }
             Precision::Auto | Precision::Bf16 => Format::Bf16,

@@ -17,7 +17,7 @@ use anyhow::{Result, bail};
 use super::families::{Description, Names, Stacked};
 use crate::batch::Output;
 use crate::checkpoint::{Weight, Weights};
-use crate::ops::{Embeddings, Linear, ModelConfig, Norm, NormPlacement, RelativePositions};
+use crate::ops::{Embeddings, Expert, Experts, Linear, ModelConfig, Norm, NormPlacement, RelativePositions};
 
 /// Looks tensors up, whether or not they have their prefix, and under their old names too.
 pub struct Finder<'a> {
@@ -102,6 +102,27 @@ impl<'a> Finder<'a> {
         })
     }
 
+    /// A linear layer for each of `count` experts. They share a tensor, and their biases share another.
+    fn of_experts(&self, name: &str, experts: Experts, outputs: usize, inputs: usize) -> Result<Vec<StoredLinear>> {
+        let Experts { count, is_packed, .. } = experts;
+        let biases = self.get(&format!("{name}_bias"), &[count, outputs])?;
+
+        // Plain floats have a row for each input.
+        let (weights, rows) = if is_packed {
+            (self.weights.get_mxfp4(&self.full_name(name), &[count, outputs, inputs])?, outputs)
+        } else {
+            (self.get(name, &[count, inputs, outputs])?, inputs)
+        };
+
+        let linear = |expert: usize| StoredLinear {
+            weight: weights.slice(expert * rows..(expert + 1) * rows),
+            bias: Some(biases.slice(expert..expert + 1)),
+            is_transposed: !is_packed,
+            outputs: 0..outputs,
+        };
+        Ok((0..count).map(linear).collect())
+    }
+
     /// A linear layer for each of `widths`.
     fn stacked(
         &self,
@@ -161,16 +182,45 @@ impl StoredLinear {
     }
 }
 
+pub enum MlpTensors {
+    Dense {
+        /// The first layer, or the gate and then the up.
+        expand: Vec<StoredLinear>,
+        output: StoredLinear,
+    },
+    Experts(ExpertTensors),
+}
+
+pub struct ExpertTensors {
+    pub router: StoredLinear,
+    expand: Vec<StoredLinear>,
+    output: Vec<StoredLinear>,
+}
+
+impl ExpertTensors {
+    pub fn read(&self, expert: usize) -> Expert {
+        Expert { expand: self.expand[expert].read(), output: self.output[expert].read() }
+    }
+}
+
+impl MlpTensors {
+    fn matrices(&self) -> impl Iterator<Item = &StoredLinear> {
+        match self {
+            Self::Dense { expand, output } => expand.iter().chain(std::slice::from_ref(output)),
+            Self::Experts(experts) => experts.expand.iter().chain(&experts.output[..]),
+        }
+    }
+}
+
 pub struct LayerTensors {
     pub qkv: Vec<StoredLinear>,
     /// The norm of queries, and that of keys.
     pub qk_norms: Option<[Weight; 2]>,
     /// What makes queries of DeBERTa's table of positions, and what makes keys.
     pub position_projections: [Option<StoredLinear>; 2],
+    pub sinks: Option<Weight>,
     pub attention_output: StoredLinear,
-    /// The MLP's first layer, or its gate and then its up.
-    pub expand: Vec<StoredLinear>,
-    pub mlp_output: StoredLinear,
+    pub mlp: MlpTensors,
     /// In a sandwich, the norms of the results of attention and of the MLP.
     pub branch_norms: [Option<Norm<Weight>>; 2],
     pub middle_norm: Norm<Weight>,
@@ -243,7 +293,7 @@ impl Tensors {
     pub fn all_bf16(&self) -> [bool; 2] {
         let is_bf16 = |linear: &StoredLinear| linear.weight.is_bf16();
         let mut attention = self.layers.iter().flat_map(|layer| layer.qkv.iter().chain([&layer.attention_output]));
-        let mut mlp = self.layers.iter().flat_map(|layer| layer.expand.iter().chain([&layer.mlp_output]));
+        let mut mlp = self.layers.iter().flat_map(|layer| layer.mlp.matrices());
         [attention.all(is_bf16), mlp.all(is_bf16)]
     }
 }
@@ -306,14 +356,14 @@ impl Search<'_> {
 
     fn layer(&self, index: usize) -> Result<LayerTensors> {
         let Self { finder, config, names, .. } = self;
-        let &ModelConfig { hidden_size, intermediate_size, head_dim, .. } = *config;
+        let &ModelConfig { hidden_size, head_dim, .. } = *config;
         let layer = format!("{}.{index}", names.layers);
-        let &Names { attention_has_bias, mlp_has_bias, .. } = *names;
+        let attention_has_bias = names.attention_has_bias;
         let linear =
             |name, outputs, inputs, has_bias| finder.linear(&self.in_layer(index, name), outputs, inputs, has_bias);
 
         let qkv_widths = [config.q_width(), config.kv_width(), config.kv_width()];
-        let expanded_widths = vec![intermediate_size; config.expanded_width() / intermediate_size];
+        let sinks = || finder.get(&self.in_layer(index, names.sinks), &[config.num_heads]);
 
         let qk_norm = |name| finder.weight(&self.in_layer(index, name), &[head_dim]);
         let qk_norms = || anyhow::Ok([qk_norm(names.qk_norms[0])?, qk_norm(names.qk_norms[1])?]);
@@ -334,11 +384,36 @@ impl Search<'_> {
             qk_norms: config.qk_norm.then(qk_norms).transpose()?,
             position_projections: [position_projection(projections.query)?, position_projection(projections.key)?],
             attention_output: linear(names.attention_output, hidden_size, config.q_width(), attention_has_bias)?,
-            expand: finder.stacked(&layer, names.expand, &expanded_widths, hidden_size, mlp_has_bias)?,
-            mlp_output: linear(names.mlp_output, hidden_size, intermediate_size, mlp_has_bias)?,
+            sinks: config.attention_sinks.then(sinks).transpose()?,
+            mlp: self.mlp(&layer)?,
             branch_norms,
             middle_norm,
             last_norm,
+        })
+    }
+
+    fn mlp(&self, layer: &str) -> Result<MlpTensors> {
+        let Self { finder, config, names, .. } = self;
+        let &ModelConfig { hidden_size, intermediate_size, .. } = *config;
+        let output = format!("{layer}.{}", names.mlp_output);
+
+        if let (Some(experts), Stacked::Fused(expand)) = (config.experts, names.expand) {
+            return Ok(MlpTensors::Experts(ExpertTensors {
+                router: finder.plain_linear(&format!("{layer}.{}", names.router), experts.count, hidden_size, true)?,
+                expand: finder.of_experts(
+                    &format!("{layer}.{expand}"),
+                    experts,
+                    config.expanded_width(),
+                    hidden_size,
+                )?,
+                output: finder.of_experts(&output, experts, hidden_size, intermediate_size)?,
+            }));
+        }
+
+        let expanded_widths = vec![intermediate_size; config.expanded_width() / intermediate_size];
+        Ok(MlpTensors::Dense {
+            expand: finder.stacked(layer, names.expand, &expanded_widths, hidden_size, names.mlp_has_bias)?,
+            output: finder.linear(&output, hidden_size, intermediate_size, names.mlp_has_bias)?,
         })
     }
 

@@ -56,6 +56,35 @@ pub struct Convolution {
     pub activation: Activation,
 }
 
+/// An MLP that is one of many. A router sends each token to a few, and their results are mixed by its softmax over those.
+#[derive(Clone, Copy, Debug)]
+pub struct Experts {
+    pub count: usize,
+    pub per_token: usize,
+    /// A gate is held below this, and an up within plus and minus this.
+    pub limit: f32,
+    /// An inner activation is (up + 1) x gate x sigmoid(alpha x gate).
+    pub alpha: f32,
+    /// Whether their matrices are in MXFP4, and stay so on the device.
+    pub is_packed: bool,
+}
+
+impl Experts {
+    /// The kernel that routes a token keeps its logits and its choices in the registers of one warp.
+    pub const MAX_COUNT: usize = 128;
+    pub const MAX_PER_TOKEN: usize = 32;
+
+    fn validate(&self) -> Result<()> {
+        let Self { count, per_token, .. } = *self;
+        let most_per_token = count.min(Self::MAX_PER_TOKEN);
+
+        ensure!((1..=Self::MAX_COUNT).contains(&count), "num_local_experts must be from 1 to {}", Self::MAX_COUNT);
+        ensure!((1..=most_per_token).contains(&per_token), "num_experts_per_tok must be from 1 to {most_per_token}");
+        ensure!(self.limit > 0.0, "swiglu_limit must be positive");
+        Ok(())
+    }
+}
+
 /// Everything that the kernels need to know of a transformer. The names follow those of `config.json`.
 #[derive(Clone, Debug)]
 pub struct ModelConfig {
@@ -79,6 +108,8 @@ pub struct ModelConfig {
     pub final_softcap: Option<f32>,
     /// Whether each head's queries and keys are normed.
     pub qk_norm: bool,
+    /// Whether each head has a sink: one more score in its softmax, which has no value.
+    pub attention_sinks: bool,
     pub rope: Option<Rope>,
     pub relative_positions: Option<RelativePositions>,
 
@@ -88,6 +119,8 @@ pub struct ModelConfig {
 
     pub activation: Activation,
     pub gated_mlp: bool,
+    /// With these, `intermediate_size` is that of one expert.
+    pub experts: Option<Experts>,
     pub convolution: Option<Convolution>,
 }
 
@@ -119,6 +152,8 @@ impl ModelConfig {
             ensure!(value.is_none_or(|value| value > 0.0), "{key} must be positive");
         }
 
+        self.experts.as_ref().map_or(Ok(()), Experts::validate)?;
+
         let relative_rows = self.relative_positions.map_or(0, RelativePositions::rows);
         ensure!(relative_rows <= MAX_SIZE, "{relative_rows} buckets of relative positions are too many");
         self.rope.as_ref().map_or(Ok(()), Rope::validate)
@@ -143,6 +178,15 @@ impl ModelConfig {
 
     pub fn has_kv_cache(&self) -> bool {
         self.attention == Attention::Paged
+    }
+
+    /// Whether its layers' matrices may have biases. Of the models with a cache, only gpt-oss does.
+    pub fn may_have_biases(&self) -> bool {
+        !self.has_kv_cache() || self.experts.is_some()
+    }
+
+    pub fn has_packed_experts(&self) -> bool {
+        self.experts.is_some_and(|experts| experts.is_packed)
     }
 
     /// The size of one token's queries, in all heads.
@@ -176,7 +220,14 @@ impl ModelConfig {
 
     /// The number of weights in the MLPs of all layers.
     pub fn mlp_weights(&self) -> usize {
-        self.layers() * self.hidden_size * (self.expanded_width() + self.intermediate_size)
+        let mlps = self.layers() * self.experts.map_or(1, |experts| experts.count);
+        mlps * self.hidden_size * (self.expanded_width() + self.intermediate_size)
+    }
+
+    /// The values in the routers of all layers, and in the biases of their experts.
+    pub fn expert_vector_values(&self) -> usize {
+        let experts = self.layers() * self.experts.map_or(0, |experts| experts.count);
+        experts * (2 * self.hidden_size + self.expanded_width() + 1)
     }
 
     /// The number of weights in the matrices of all layers.

@@ -16,7 +16,8 @@
 //! norm_add_norm      Branch, Residual    Residual, Normed
 //! ```
 //!
-//! Without a pool, keys and values stay in `Qkv`, and attention reads them there.
+//! Without a pool, keys and values stay in `Qkv`, and attention reads them there. In a mixture of experts, `mix_experts`
+//! takes the place of `expand` and the `project` after it.
 //!
 //! At start, [`check`] runs every step on the device and compares it with the plain FP32 version in `reference`.
 
@@ -33,9 +34,9 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-pub use config::{Activation, Attention, Convolution, ModelConfig, NormKind, NormPlacement};
+pub use config::{Activation, Attention, Convolution, Experts, ModelConfig, NormKind, NormPlacement};
 pub use positions::{RelativePositions, Rope, RopeScaling};
-pub use weights::{Embeddings, Head, Linear, Norm, RelativeTerms};
+pub use weights::{Embeddings, Expert, Head, Linear, Norm, RelativeTerms};
 
 use crate::batch::{MAX_OUTPUTS, MAX_TABLE, Pass, Pooling, SECOND, Segment};
 use crate::checkpoint::Weight;
@@ -193,6 +194,8 @@ pub trait Ops: Send {
     type Table: Send + Sync;
     /// [`RelativeTerms`], laid out for attention.
     type Relative: Send + Sync;
+    /// One layer's router and experts.
+    type Experts: Send + Sync;
     /// What a thread needs in order to run steps.
     type Context;
 
@@ -212,6 +215,9 @@ pub trait Ops: Send {
 
     /// Loads the weights with which a gated MLP [expands](Self::expand).
     fn gated_matrix(&self, gate: &Linear, up: &Linear) -> Result<Self::Matrix>;
+
+    /// Loads a router, and an `expert` for each of its outputs. They are asked for one at a time, since each may be a copy.
+    fn experts(&self, router: &Linear, expert: &(dyn Fn(usize) -> Expert + Sync)) -> Result<Self::Experts>;
 
     /// Loads rows of `width` values.
     fn vectors(&self, values: &[f32], width: usize) -> Result<Self::Vectors>;
@@ -253,13 +259,14 @@ pub trait Ops: Send {
         norms: Option<&Self::Vectors>,
     ) -> Result<()>;
 
-    /// Replaces the queries with the result of attention.
+    /// Replaces the queries with the result of attention. `sinks` has a row of one score for each head.
     fn attend(
         &mut self,
         rows: Rows,
         layer: usize,
         window: Option<usize>,
         relative: Option<&Self::Relative>,
+        sinks: Option<&Self::Vectors>,
     ) -> Result<()>;
 
     /// Adds to `Residual`. Then sets `Normed` to the `next` norm of the sum, in the type that `reader` takes.
@@ -274,6 +281,10 @@ pub trait Ops: Send {
     /// Sets `Hidden` to the activation of (`Normed` x up). In a gated MLP, it is the activation of (`Normed` x gate),
     /// times (`Normed` x up).
     fn expand(&mut self, rows: Rows, weights: &Self::Matrix) -> Result<()>;
+
+    /// Routes each row of `Normed` to its [`Experts`], and sets `Branch` to the mix of their results. It may overwrite
+    /// `Normed`.
+    fn mix_experts(&mut self, rows: Rows, experts: &Self::Experts) -> Result<()>;
 
     /// Sets `Convolved` to the activation of a matmul, whose inputs are the states of each token's neighbours side by
     /// side. Beyond a sequence's ends they are zero. `Normed` must equal `Residual`.

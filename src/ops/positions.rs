@@ -10,14 +10,41 @@ pub enum RopeScaling {
     /// Every wave is slowed by this factor.
     Linear(f32),
     Llama3(Llama3Scaling),
+    Yarn(YarnScaling),
 }
 
-impl RopeScaling {
-    fn apply(self, frequency: f32) -> f32 {
-        match self {
-            Self::Linear(factor) => frequency / factor,
-            Self::Llama3(scaling) => scaling.apply(frequency),
+/// Waves that turn less than `beta_slow` times in the original context are slowed by `factor`, and those that turn more
+/// than `beta_fast` times not at all. The sines and cosines are made larger too, which sharpens attention.
+#[derive(Clone, Copy, Debug, serde::Deserialize)]
+pub struct YarnScaling {
+    factor: f32,
+    original_max_position_embeddings: f32,
+    beta_fast: Option<f32>,
+    beta_slow: Option<f32>,
+    /// Whether the blend starts and ends on whole pairs.
+    truncate: Option<bool>,
+    attention_factor: Option<f32>,
+}
+
+impl YarnScaling {
+    fn apply(self, frequency: f32, pair: usize, rope: &Rope) -> f32 {
+        let pair_that_turns = |times: f32| {
+            let wavelength = self.original_max_position_embeddings / times;
+            rope.head_dim as f32 * (wavelength / TAU).ln() / (2.0 * rope.theta.ln())
+        };
+        let mut first = pair_that_turns(self.beta_fast.unwrap_or(32.0)).max(0.0);
+        let mut last = pair_that_turns(self.beta_slow.unwrap_or(1.0)).min(rope.head_dim as f32 - 1.0);
+        if self.truncate != Some(false) {
+            (first, last) = (first.floor(), last.ceil());
         }
+
+        let blend_width = if first == last { 0.001 } else { last - first };
+        let scaled_share = ((pair as f32 - first) / blend_width).clamp(0.0, 1.0);
+        scaled_share * frequency / self.factor + (1.0 - scaled_share) * frequency
+    }
+
+    fn amplitude(self) -> f32 {
+        self.attention_factor.unwrap_or(1.0 + 0.1 * self.factor.max(1.0).ln())
     }
 }
 
@@ -57,6 +84,7 @@ impl Rope {
     pub(super) fn validate(&self) -> Result<()> {
         let (factor, blend_width) = match self.scaling {
             Some(RopeScaling::Linear(factor)) => (Some(factor), None),
+            Some(RopeScaling::Yarn(own)) => (Some(own.factor), None),
             Some(RopeScaling::Llama3(own)) => (Some(own.factor), Some(own.high_freq_factor - own.low_freq_factor)),
             None => (None, None),
         };
@@ -82,9 +110,22 @@ impl Rope {
         };
         let frequency = |pair: usize| {
             let unscaled = 1.0 / theta.powf((2 * pair) as f32 / self.head_dim as f32);
-            scaling.map_or(unscaled, |scaling| scaling.apply(unscaled))
+            match scaling {
+                None => unscaled,
+                Some(RopeScaling::Linear(factor)) => unscaled / factor,
+                Some(RopeScaling::Llama3(own)) => own.apply(unscaled),
+                Some(RopeScaling::Yarn(own)) => own.apply(unscaled, pair, self),
+            }
         };
         (0..pairs).map(frequency).collect()
+    }
+
+    /// What the sines and the cosines are multiplied by.
+    pub(super) fn amplitude(&self, is_local: bool) -> f32 {
+        match self.scaling {
+            Some(RopeScaling::Yarn(own)) if self.table_of(is_local) == 0 => own.amplitude(),
+            _ => 1.0,
+        }
     }
 
     /// How many tables of angles there are.
@@ -102,9 +143,10 @@ impl Rope {
         let mut angles = Vec::with_capacity(self.tables() * positions * 2 * pairs);
         for table in 0..self.tables() {
             let frequencies = self.frequencies(pairs, table > 0);
+            let amplitude = self.amplitude(table > 0);
             for position in 0..positions {
-                angles.extend(frequencies.iter().map(|frequency| (position as f32 * frequency).cos()));
-                angles.extend(frequencies.iter().map(|frequency| (position as f32 * frequency).sin()));
+                angles.extend(frequencies.iter().map(|frequency| amplitude * (position as f32 * frequency).cos()));
+                angles.extend(frequencies.iter().map(|frequency| amplitude * (position as f32 * frequency).sin()));
             }
         }
         angles

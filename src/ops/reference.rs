@@ -2,7 +2,7 @@
 
 use candle_core::{D, Device, Result, Tensor};
 
-use super::{Activation, ModelConfig, Norm, NormKind, Rows};
+use super::{Activation, Experts, ModelConfig, Norm, NormKind, Rows};
 use crate::batch::{Pass, Pooling, Segment};
 
 impl Activation {
@@ -48,6 +48,14 @@ pub fn activate(expanded: &Tensor, config: &ModelConfig) -> Result<Tensor> {
     config.activation.apply(&halves[0])? * &halves[1]
 }
 
+/// An expert's inner activations, from the result of its first matmul.
+pub fn activate_expert(expanded: &Tensor, experts: Experts) -> Result<Tensor> {
+    let pairs = expanded.reshape((expanded.dim(0)?, (), 2))?;
+    let gate = pairs.get_on_dim(2, 0)?.minimum(experts.limit)?;
+    let up = pairs.get_on_dim(2, 1)?.clamp(-experts.limit, experts.limit)?;
+    (up + 1.0)? * &gate * candle_nn::ops::sigmoid(&(&gate * f64::from(experts.alpha))?)?
+}
+
 /// RoPE on rows of whole heads, after their norm if there is one. Without RoPE it returns them as they are.
 pub fn rope(x: &Tensor, norm: Option<&Tensor>, rows: Rows, is_local: bool, config: &ModelConfig) -> Result<Tensor> {
     let Some(rope) = config.rope else { return Ok(x.clone()) };
@@ -65,7 +73,7 @@ pub fn rope(x: &Tensor, norm: Option<&Tensor>, rows: Rows, is_local: bool, confi
     }
 
     let rotated = candle_nn::rotary_emb::rope_slow(&heads, &angles.cos()?, &angles.sin()?)?;
-    rotated.transpose(1, 2)?.reshape(x.shape())
+    rotated.transpose(1, 2)?.reshape(x.shape())? * f64::from(rope.amplitude(is_local))
 }
 
 /// [`RelativeTerms`](super::RelativeTerms) as tensors.
@@ -83,6 +91,8 @@ pub struct Attention<'a> {
     pub rows: Rows<'a>,
     pub window: Option<usize>,
     pub relative: Option<&'a Relative>,
+    /// A row for each head.
+    pub sinks: Option<&'a Tensor>,
     pub config: &'a ModelConfig,
 }
 
@@ -102,7 +112,12 @@ impl Attention<'_> {
         for head in 0..self.config.num_heads {
             let kv_head = head / self.config.group();
             let scores = self.scores(&self.head(&queries, head)?, &self.head(&keys, kv_head)?, head, &buckets)?;
-            let weights = candle_nn::ops::softmax_last_dim(&(scores + &mask)?)?;
+            let mut scores = (scores + &mask)?;
+            if let Some(sinks) = self.sinks {
+                scores =
+                    Tensor::cat(&[scores, sinks.narrow(0, head, 1)?.repeat((segment.len, 1))?], 1)?.contiguous()?;
+            }
+            let weights = candle_nn::ops::softmax_last_dim(&scores)?.narrow(1, 0, segment.context)?.contiguous()?;
             heads.push(weights.matmul(&self.head(&values, kv_head)?)?);
         }
         Tensor::cat(&heads, 1)

@@ -31,6 +31,13 @@ impl Linear {
     }
 }
 
+/// One of a layer's [`Experts`](super::Experts), not on a device yet. Both its layers have a bias.
+pub struct Expert {
+    /// Its outputs are a gate and an up in turn.
+    pub expand: Linear,
+    pub output: Linear,
+}
+
 /// A norm of the model's kind.
 pub struct Norm<V> {
     pub weight: V,

@@ -37,6 +37,8 @@ pub enum Family {
     Gemma2,
     Llama,
     Qwen3,
+    /// Only what it has in common with the others is read here.
+    GptOss,
 }
 
 impl Family {
@@ -53,6 +55,7 @@ impl Family {
                 "vocab_size": 32_000, "hidden_size": 4096, "intermediate_size": 11_008, "num_hidden_layers": 32,
                 "num_attention_heads": 32, "max_position_embeddings": 2048, "rms_norm_eps": 1e-6,
             }),
+            Self::GptOss => Value::Null,
             Self::Qwen3 => json!({
                 "vocab_size": 151_936, "hidden_size": 4096, "intermediate_size": 22_016, "num_hidden_layers": 32,
                 "num_attention_heads": 32, "num_key_value_heads": 32, "head_dim": 128, "sliding_window": 4096,
@@ -97,7 +100,7 @@ impl ConfigFile {
             Family::Gemma2 => {
                 (self.hidden_activation.as_deref().or(hidden_act), Activation::GeluTanh, &["gelu_pytorch_tanh"][..])
             }
-            Family::Llama | Family::Qwen3 => (hidden_act, Activation::Silu, &["silu", "swish"][..]),
+            Family::Llama | Family::Qwen3 | Family::GptOss => (hidden_act, Activation::Silu, &["silu", "swish"][..]),
         };
 
         let name = name.unwrap_or(spellings[0]);
@@ -125,14 +128,16 @@ impl ConfigFile {
             None | Some("default") => return Ok(None),
             Some("linear") => f32::deserialize(&rope["factor"]).map(RopeScaling::Linear),
             Some("llama3") => Deserialize::deserialize(rope).map(RopeScaling::Llama3),
-            Some(kind) => bail!("RoPE scaling of type {kind} is not supported; supported: linear, llama3"),
+            Some("yarn") if rope["mscale"].is_null() => Deserialize::deserialize(rope).map(RopeScaling::Yarn),
+            Some("yarn") => bail!("RoPE scaling of type yarn is not supported with mscale"),
+            Some(kind) => bail!("RoPE scaling of type {kind} is not supported; supported: linear, llama3, yarn"),
         };
         scaling.map(Some).context("the RoPE scaling is incomplete")
     }
 
     fn sliding_windows(&self, family: Family) -> Result<Vec<Option<usize>>> {
         let size = match family {
-            Family::Gemma2 => self.sliding_window,
+            Family::Gemma2 | Family::GptOss => self.sliding_window,
             Family::Qwen3 if self.use_sliding_window == Some(true) => self.sliding_window,
             Family::Qwen3 | Family::Llama => None,
         };
@@ -144,7 +149,7 @@ impl ConfigFile {
     fn is_sliding_layer(&self, family: Family, layer: usize) -> Result<bool> {
         let Some(layer_types) = &self.layer_types else {
             return Ok(match family {
-                Family::Gemma2 => layer.is_multiple_of(2),
+                Family::Gemma2 | Family::GptOss => layer.is_multiple_of(2),
                 Family::Llama | Family::Qwen3 => layer >= self.max_window_layers.unwrap_or(0),
             });
         };
@@ -185,6 +190,7 @@ pub fn parse(family: Family, json: Value) -> Result<Description> {
         attn_softcap: None,
         final_softcap: None,
         qk_norm: false,
+        attention_sinks: false,
         rope: Some(Rope { theta: file.rope_theta(), local_theta: None, scaling: rope_scaling, head_dim }),
         relative_positions: None,
         norm: NormKind::Rms,
@@ -192,10 +198,11 @@ pub fn parse(family: Family, json: Value) -> Result<Description> {
         norm_eps: file.rms_norm_eps,
         activation,
         gated_mlp: true,
+        experts: None,
         convolution: None,
     };
     let config = match family {
-        Family::Llama => llama,
+        Family::Llama | Family::GptOss => llama,
         Family::Qwen3 => ModelConfig { qk_norm: true, ..llama },
         Family::Gemma2 => ModelConfig {
             query_pre_attn_scalar: file.query_pre_attn_scalar.unwrap_or(head_dim as f32),
@@ -293,7 +300,7 @@ mod tests {
         for (json, cause) in [
             (json!({"hidden_size": 100}), "hidden_size"),
             (json!({"num_key_value_heads": 0}), "num_key_value_heads"),
-            (json!({"rope_scaling": {"type": "yarn"}}), "yarn"),
+            (json!({"rope_scaling": {"type": "longrope"}}), "longrope"),
             (json!({"hidden_act": "relu"}), "relu"),
             (json!({"head_dim": "wide"}), "head_dim"),
             (json!({"layer_types": ["full_attention"]}), "for layer 1"),

@@ -5,6 +5,8 @@ mod deberta;
 mod decoders;
 mod gemma3;
 mod gpt2;
+mod gpt_oss;
+mod granite;
 mod modernbert;
 mod names;
 mod t5;
@@ -80,6 +82,8 @@ const FAMILIES: &[Family] = &[
     Family::new("gemma3", "Gemma3", MULTIMODAL, |json, _| gemma3::parse_multimodal(json)),
     Family::new("llama", "Llama", CAUSAL_LM, |json, _| decoders::parse(Llama, json)),
     Family::new("qwen3", "Qwen3", CAUSAL_LM, |json, _| decoders::parse(Qwen3, json)),
+    Family::new("granite", "Granite", CAUSAL_LM, |json, _| granite::parse(json)),
+    Family::new("gpt_oss", "GptOss", CAUSAL_LM, |json, _| gpt_oss::parse(json)),
     Family::new("bert", "Bert", ENCODER, bert::parse_bert),
     Family::new("distilbert", "DistilBert", ENCODER, bert::parse_distilbert),
     Family::new("roberta", "Roberta", ENCODER, bert::parse_roberta),
@@ -107,6 +111,8 @@ pub struct Description {
     pub token_types: usize,
     /// The groups of channels in a convolution.
     pub convolution_groups: usize,
+    /// What the logits of tokens are multiplied by. It is positive.
+    pub logit_scale: f32,
     /// How a sequence classifier pools, and the activation after a classifier's dense layer.
     pub pooling: Pooling,
     pub dense_activation: Activation,
@@ -123,6 +129,7 @@ impl Description {
             first_position: 0,
             token_types: 0,
             convolution_groups: 1,
+            logit_scale: 1.0,
             pooling: Pooling::First,
             dense_activation: Activation::Tanh,
             labels: LabelKeys::default(),
@@ -283,6 +290,7 @@ impl Sizes {
             attn_softcap: None,
             final_softcap: None,
             qk_norm: false,
+            attention_sinks: false,
             rope: None,
             relative_positions: None,
             norm: NormKind::Layer,
@@ -290,6 +298,7 @@ impl Sizes {
             norm_eps: self.layer_norm_eps,
             activation: activation(&self.hidden_act)?,
             gated_mlp: false,
+            experts: None,
             convolution: None,
         })
     }

@@ -56,9 +56,12 @@ pub struct Names {
     pub layers: &'static str,
     pub qkv: Stacked,
     pub qk_norms: [&'static str; 2],
+    /// This is the whole name of a tensor.
+    pub sinks: &'static str,
     pub position_projections: PositionProjections,
     pub attention_output: &'static str,
-    /// The MLP's first layer, or its gate and then its up.
+    pub router: &'static str,
+    /// The MLP's first layer, or its gate and then its up. With experts, this name and the next are of all of them.
     pub expand: Stacked,
     pub mlp_output: &'static str,
     /// The norm of attention and that of the MLP, whether they come before or after.
@@ -99,8 +102,10 @@ impl Names {
         layers: "",
         qkv: Stacked::Apart(&[]),
         qk_norms: [""; 2],
+        sinks: "",
         position_projections: PositionProjections { query: None, key: None },
         attention_output: "",
+        router: "",
         expand: Stacked::Apart(&[]),
         mlp_output: "",
         norms: [""; 2],

@@ -14,14 +14,19 @@ use super::forward::Results;
 use crate::batch::{Pass, Pooling};
 use crate::ops::{Addend, Buffer, Embeddings, Head, ModelConfig, Norm, Ops, Projection, Rows, Sublayer};
 
+enum Mlp<O: Ops> {
+    Dense { expand: O::Matrix, output: O::Matrix },
+    Experts(O::Experts),
+}
+
 struct Layer<O: Ops> {
     qkv: O::Matrix,
     qk_norms: Option<O::Vectors>,
     /// T5's layers all have the same.
     relative: Option<Arc<O::Relative>>,
+    sinks: Option<O::Vectors>,
     attention_output: O::Matrix,
-    expand: O::Matrix,
-    mlp_output: O::Matrix,
+    mlp: Mlp<O>,
     /// In a sandwich, the norms of the results of attention and of the MLP.
     branch_norms: [Option<Norm<O::Vectors>>; 2],
     /// The norms that follow the two additions to the residual stream.
@@ -138,7 +143,7 @@ impl<O: Ops> Transformer<O> {
         if self.config.rope.is_some() {
             ops.rotate_and_store(rows, index, window.is_some(), layer.qk_norms.as_ref())?;
         }
-        ops.attend(rows, index, window, layer.relative.as_deref())?;
+        ops.attend(rows, index, window, layer.relative.as_deref(), layer.sinks.as_ref())?;
         ops.project(rows, Projection::AttentionOutput, &layer.attention_output)?;
         ops.norm_add_norm(rows, Addend::Branch(layer.branch_norms[0].as_ref()), &layer.middle_norm, Sublayer::Mlp)
     }
@@ -148,8 +153,13 @@ impl<O: Ops> Transformer<O> {
         let layer = &self.layers[index];
         let reader = if index + 1 < self.layers.len() { Sublayer::Attention } else { Sublayer::Head };
 
-        ops.expand(rows, &layer.expand)?;
-        ops.project(rows, Projection::MlpOutput, &layer.mlp_output)?;
+        match &layer.mlp {
+            Mlp::Dense { expand, output } => {
+                ops.expand(rows, expand)?;
+                ops.project(rows, Projection::MlpOutput, output)?;
+            }
+            Mlp::Experts(experts) => ops.mix_experts(rows, experts)?,
+        }
         ops.norm_add_norm(rows, Addend::Branch(layer.branch_norms[1].as_ref()), &layer.last_norm, reader)?;
 
         match &self.convolution {

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use anyhow::Result;
 use candle_core::{Device, Tensor};
 
-use super::{Convolution, Ending, Layer, LoadedProbe, Needed, Transformer};
+use super::{Convolution, Ending, Layer, LoadedProbe, Mlp, Needed, Transformer};
 use crate::batch::{Output, Pooling};
 use crate::checkpoint::Weight;
 use crate::network::families::Description;
 use crate::network::forward::Results;
 use crate::network::padding::Padding;
 use crate::network::tensors::{
-    ClassifierTensors, ConvolutionTensors, HeadTensors, LayerTensors, RelativeTensors, StoredLinear, Tensors,
+    ClassifierTensors, ConvolutionTensors, HeadTensors, LayerTensors, MlpTensors, RelativeTensors, StoredLinear,
+    Tensors,
 };
 use crate::network::{Probe, Readout};
 use crate::ops::{Embeddings, Head, Linear, ModelConfig, Norm, Ops, RelativePositions, RelativeTerms, Sublayer};
@@ -189,17 +190,10 @@ impl<O: Ops> Loader<'_, O> {
         let Self { ops, config, .. } = self;
         let query_padding = Padding::of_heads(config, config.num_heads);
         let kv_padding = Padding::of_heads(config, config.num_kv_heads);
-        let mlp_padding = Padding::of_mlp(config);
 
         let paddings = [&query_padding, &kv_padding, &kv_padding];
         let qkv: Vec<Linear> =
             stored.qkv.iter().zip(paddings).map(|(part, padding)| padding.outputs(part.read())).collect();
-
-        let expand: Vec<Linear> = stored.expand.iter().map(|part| mlp_padding.outputs(part.read())).collect();
-        let expand = match &expand[..] {
-            [gate, up] => ops.gated_matrix(gate, up)?,
-            plain => ops.matrix(Sublayer::Mlp, plain)?,
-        };
 
         Ok(Layer {
             relative: relative.map(|shared| self.relative(stored, shared)).transpose()?,
@@ -207,11 +201,30 @@ impl<O: Ops> Loader<'_, O> {
             qk_norms: stored.qk_norms.as_ref().map(|both| self.norm_weights(both)).transpose()?,
             attention_output: ops
                 .matrix(Sublayer::AttentionOutput, &[query_padding.inputs(stored.attention_output.read())])?,
-            expand,
-            mlp_output: ops.matrix(Sublayer::Mlp, &[mlp_padding.inputs(stored.mlp_output.read())])?,
+            sinks: stored.sinks.as_ref().map(|sinks| ops.vectors(&sinks.take(), 1)).transpose()?,
+            mlp: self.mlp(&stored.mlp)?,
             branch_norms: [self.optional_norm(&stored.branch_norms[0])?, self.optional_norm(&stored.branch_norms[1])?],
             middle_norm: self.norm(&stored.middle_norm)?,
             last_norm: self.norm(&stored.last_norm)?,
+        })
+    }
+
+    fn mlp(&self, stored: &MlpTensors) -> Result<Mlp<O>> {
+        let (expand, output) = match stored {
+            MlpTensors::Dense { expand, output } => (expand, output),
+            MlpTensors::Experts(experts) => {
+                return self.ops.experts(&experts.router.read(), &|expert| experts.read(expert)).map(Mlp::Experts);
+            }
+        };
+
+        let padding = Padding::of_mlp(self.config);
+        let expand: Vec<Linear> = expand.iter().map(|part| padding.outputs(part.read())).collect();
+        Ok(Mlp::Dense {
+            expand: match &expand[..] {
+                [gate, up] => self.ops.gated_matrix(gate, up)?,
+                plain => self.ops.matrix(Sublayer::Mlp, plain)?,
+            },
+            output: self.ops.matrix(Sublayer::Mlp, &[padding.inputs(output.read())])?,
         })
     }
 
@@ -246,7 +259,8 @@ impl<O: Ops> Loader<'_, O> {
             }
             HeadTensors::Vocabulary(vocabulary) => {
                 let row_of = |&token: &u32| vocabulary.to_f32(token as usize..token as usize + 1);
-                let rows: Vec<f32> = readout.tokens.iter().flat_map(row_of).collect();
+                let scale = self.description.logit_scale;
+                let rows: Vec<f32> = readout.tokens.iter().flat_map(row_of).map(|weight| scale * weight).collect();
 
                 let labels = readout.tokens.len();
                 let weights = self.ops.vectors(&rows, self.config.hidden_size)?;

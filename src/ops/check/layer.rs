@@ -6,6 +6,7 @@ use half::bf16;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::experts::Mixture;
 use crate::batch::Output;
 use crate::checkpoint::Weight;
 use crate::ops::{
@@ -16,7 +17,7 @@ use crate::ops::{
 const MAX_VOCAB_SIZE: usize = 61;
 /// The matrices have the model's true shapes, since a library chooses its kernels by those. So that the reference is
 /// quick, their rows repeat after this many, which is no multiple of any tile.
-const DISTINCT_OUTPUTS: usize = 131;
+pub const DISTINCT_OUTPUTS: usize = 131;
 const EMBEDDING_SCALE: f32 = 3.0;
 
 pub fn vocab_size(config: &ModelConfig) -> usize {
@@ -46,6 +47,15 @@ impl<T> Mirrored<T, RepeatingLinear> {
     }
 }
 
+pub enum Mlp<O: Ops> {
+    Dense {
+        /// In a gated MLP, the reference has the outputs of the gate and then those of up.
+        expand: Matrix<O>,
+        output: Matrix<O>,
+    },
+    Experts(Box<Mirrored<O::Experts, Mixture>>),
+}
+
 /// One layer, with embeddings and a head, and with each further part that the model has.
 pub struct Layer<O: Ops> {
     pub embeddings: Mirrored<Embeddings<O::Table>, Embeddings<Tensor>>,
@@ -56,10 +66,9 @@ pub struct Layer<O: Ops> {
     /// A row for the queries and one for the keys.
     pub qk_norms: Option<Mirrored<O::Vectors, Tensor>>,
     pub relative: Option<Mirrored<O::Relative, reference::Relative>>,
+    pub sinks: Option<Mirrored<O::Vectors, Tensor>>,
     pub attention_output: Matrix<O>,
-    /// In a gated MLP, the reference has the outputs of the gate and then those of up.
-    pub expand: Matrix<O>,
-    pub mlp_output: Matrix<O>,
+    pub mlp: Mlp<O>,
     pub convolution: Option<Matrix<O>>,
     pub dense: Option<Matrix<O>>,
     pub head: Option<Mirrored<Head<O::Vectors>, Head<Tensor>>>,
@@ -70,7 +79,6 @@ pub struct Layer<O: Ops> {
 impl<O: Ops> Layer<O> {
     pub fn random(ops: &O, config: &ModelConfig, capacity: &Capacity) -> Result<Self> {
         let hidden_size = config.hidden_size;
-        let intermediate_size = config.intermediate_size;
         let is_classifier = matches!(config.output, Output::PooledLogits | Output::TokenLogits);
         let has_head = is_classifier || config.output == Output::NextTokenLogits;
         let has_probe = config.has_kv_cache() && capacity.probe_outputs > 0;
@@ -88,8 +96,8 @@ impl<O: Ops> Layer<O> {
             qk_norms: config.qk_norm.then(|| maker.around_one(2, config.head_dim)).transpose()?,
             relative: config.relative_positions.map(|positions| maker.relative(positions)).transpose()?,
             attention_output: maker.linear(Sublayer::AttentionOutput, hidden_size, config.q_width())?,
-            expand: maker.expand(intermediate_size)?,
-            mlp_output: maker.linear(Sublayer::Mlp, hidden_size, intermediate_size)?,
+            sinks: config.attention_sinks.then(|| maker.sinks()).transpose()?,
+            mlp: maker.mlp()?,
             convolution: config.convolution.map(|_| convolution(&mut maker)).transpose()?,
             dense: is_classifier.then(|| maker.linear(Sublayer::Head, hidden_size, hidden_size)).transpose()?,
             head: has_head.then(|| maker.head(capacity.labels, is_classifier)).transpose()?,
@@ -134,9 +142,14 @@ impl<O: Ops> Maker<'_, O> {
         self.vectors((around_zero + 1.0)?)
     }
 
-    /// Only the models without a cache have biases.
+    /// They are about as large as the highest scores, so that a wrong one shows.
+    fn sinks(&mut self) -> Result<Mirrored<O::Vectors, Tensor>> {
+        let (_, sinks) = self.matrix(self.config.num_heads, 1, 8.0)?;
+        self.vectors(sinks)
+    }
+
     fn bias(&mut self, len: usize) -> Result<Option<Tensor>> {
-        if self.config.has_kv_cache() {
+        if !self.config.may_have_biases() {
             return Ok(None);
         }
         Ok(Some(self.matrix(1, len, 1.0)?.1.flatten_all()?))
@@ -175,6 +188,19 @@ impl<O: Ops> Maker<'_, O> {
     fn linear(&mut self, sublayer: Sublayer, outputs: usize, inputs: usize) -> Result<Matrix<O>> {
         let (linear, reference) = self.unloaded_linear(outputs, inputs)?;
         Ok(Mirrored { device: self.ops.matrix(sublayer, &[linear])?, reference })
+    }
+
+    fn mlp(&mut self) -> Result<Mlp<O>> {
+        let ModelConfig { hidden_size, intermediate_size, .. } = *self.config;
+        let Some(experts) = self.config.experts else {
+            let expand = self.expand(intermediate_size)?;
+            return Ok(Mlp::Dense { expand, output: self.linear(Sublayer::Mlp, hidden_size, intermediate_size)? });
+        };
+
+        let (_, router) = self.weights(experts.count, hidden_size)?;
+        let reference = Mixture::random(&mut self.random, self.config, experts, router)?;
+        let device = self.ops.experts(&reference.router()?, &|expert| reference.expert(expert))?;
+        Ok(Mlp::Experts(Box::new(Mirrored { device, reference })))
     }
 
     fn expand(&mut self, intermediate_size: usize) -> Result<Matrix<O>> {

@@ -2,6 +2,7 @@
 //!
 //! Each step's inputs are read back from the device, so the FP32 reference sees the same rounded values.
 
+mod experts;
 mod layer;
 mod steps;
 #[cfg(test)]

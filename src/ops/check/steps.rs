@@ -4,7 +4,8 @@ use anyhow::Result;
 use candle_core::{Device, Tensor};
 
 use super::Report;
-use super::layer::{Layer, Matrix, MirroredNorm};
+use super::experts::Mixture;
+use super::layer::{Layer, Matrix, Mirrored, MirroredNorm, Mlp};
 use crate::batch::{Output, Pass, Pooling};
 use crate::ops::{Addend, Buffer, Capacity, ModelConfig, NormPlacement, Ops, Projection, Rows, Sublayer};
 use crate::ops::{id_and_type, reference};
@@ -152,12 +153,14 @@ impl<'a, O: Ops> Check<'a, O> {
             keys = rotated_keys;
         }
 
-        self.ops.attend(rows, last_layer, window, layer.relative.as_ref().map(|relative| &relative.device))?;
+        let relative = layer.relative.as_ref().map(|relative| &relative.device);
+        self.ops.attend(rows, last_layer, window, relative, layer.sinks.as_ref().map(|sinks| &sinks.device))?;
         let attended = self.read_queries(rows)?;
 
         let relative = layer.relative.as_ref().map(|relative| &relative.reference);
-        let attention =
-            reference::Attention { queries: &queries, keys: &keys, values: &values, rows, window, relative, config };
+        let sinks = layer.sinks.as_ref().map(|sinks| &sinks.reference);
+        let (queries, keys, values) = (&queries, &keys, &values);
+        let attention = reference::Attention { queries, keys, values, rows, window, relative, sinks, config };
         let expected = rows.segments().iter().map(|segment| attention.of(segment)).collect::<Result<Vec<_>, _>>()?;
         if config.has_kv_cache() {
             return self.report.compare("KV write and attention", &attended, &Tensor::cat(&expected, 0)?);
@@ -178,12 +181,16 @@ impl<'a, O: Ops> Check<'a, O> {
         weights: &Matrix<O>,
         reader: Sublayer,
     ) -> Result<()> {
+        self.ops.project(self.all(), projection, &weights.device)?;
+        let branch = self.expect("product", self.all(), Buffer::Branch, &weights.apply(inputs)?)?;
+        self.join(branch, reader)
+    }
+
+    /// Checks how `Branch`, which holds `branch`, joins the residual stream.
+    fn join(&mut self, mut branch: Tensor, reader: Sublayer) -> Result<()> {
         let Layer { first_norm, second_norm, .. } = self.layer;
         let rows = self.all();
         let residual = self.read(rows, Buffer::Residual)?;
-
-        self.ops.project(rows, projection, &weights.device)?;
-        let mut branch = self.expect("product", rows, Buffer::Branch, &weights.apply(inputs)?)?;
 
         let branch_norm = (self.config.norm_placement == NormPlacement::Sandwich).then_some(first_norm);
         self.ops.norm_add_norm(
@@ -199,7 +206,11 @@ impl<'a, O: Ops> Check<'a, O> {
     }
 
     fn mlp_sublayer(&mut self) -> Result<()> {
-        let Layer { expand, mlp_output, .. } = self.layer;
+        let (expand, output) = match &self.layer.mlp {
+            Mlp::Dense { expand, output } => (expand, output),
+            // They run twice, since the first run must leave nothing behind.
+            Mlp::Experts(experts) => return self.experts(experts).and_then(|()| self.experts(experts)),
+        };
         let rows = self.all();
         let expected = reference::activate(&expand.apply(&self.read(rows, Buffer::Normed)?)?, self.config)?;
 
@@ -207,7 +218,19 @@ impl<'a, O: Ops> Check<'a, O> {
         let step = if self.config.gated_mlp { "gate" } else { "activation" };
         let hidden = self.expect(step, rows, Buffer::Hidden(expected.dim(1)?), &expected)?;
 
-        self.add_branch(Projection::MlpOutput, &hidden, mlp_output, self.reader_of_last_states())
+        self.add_branch(Projection::MlpOutput, &hidden, output, self.reader_of_last_states())
+    }
+
+    fn experts(&mut self, experts: &Mirrored<O::Experts, Mixture>) -> Result<()> {
+        let rows = self.all();
+        let (sure_rows, expected) = experts.reference.apply(&self.read(rows, Buffer::Normed)?)?;
+
+        self.ops.mix_experts(rows, &experts.device)?;
+        let branch = self.read(rows, Buffer::Branch)?;
+        let found = branch.index_select(&sure_rows, 0)?;
+        self.report.compare_within("experts", &found, &expected, &expected, self.ops.tolerance(Buffer::Branch))?;
+
+        self.join(branch, self.reader_of_last_states())
     }
 
     /// The head comes next if it reads every token, and otherwise a last layer that computes only the outputs.

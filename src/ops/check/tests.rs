@@ -4,7 +4,7 @@ use candle_core::Device;
 
 use super::*;
 use crate::batch::Output;
-use crate::ops::{Activation, Convolution, NormKind, NormPlacement, RelativePositions, Rope};
+use crate::ops::{Activation, Convolution, Experts, NormKind, NormPlacement, RelativePositions, Rope};
 
 const VOCAB_SIZE: usize = 61;
 const CAPACITY: Capacity = Capacity { rows: 640, pages: 700, context: 600, labels: 3, probe_outputs: 5 };
@@ -31,6 +31,7 @@ fn awkward_decoders() -> [ModelConfig; 4] {
         attn_softcap: Some(2.0),
         final_softcap: None,
         qk_norm: false,
+        attention_sinks: false,
         rope: rope(64),
         relative_positions: None,
         norm: NormKind::Rms,
@@ -38,6 +39,7 @@ fn awkward_decoders() -> [ModelConfig; 4] {
         norm_eps: 1e-6,
         activation: Activation::GeluTanh,
         gated_mlp: true,
+        experts: None,
         convolution: None,
     };
     let qwen = ModelConfig {
@@ -63,6 +65,28 @@ fn awkward_decoders() -> [ModelConfig; 4] {
     };
     let narrow = ModelConfig { hidden_size: 16, num_kv_heads: 3, head_dim: 48, rope: rope(48), ..gemma.clone() };
     [gemma, qwen, wide_heads, narrow]
+}
+
+/// Models like gpt-oss. One has more experts than a warp has lanes, and the other more tokens for each than a tile has.
+fn awkward_mixtures() -> [ModelConfig; 2] {
+    let [gemma, ..] = awkward_decoders();
+    let experts = Experts { count: 35, per_token: 4, limit: 7.0, alpha: 1.702, is_packed: true };
+    let packed = ModelConfig {
+        hidden_size: 160,
+        intermediate_size: 288,
+        attn_softcap: None,
+        attention_sinks: true,
+        norm_placement: NormPlacement::Pre,
+        experts: Some(experts),
+        ..gemma
+    };
+    let plain = ModelConfig {
+        hidden_size: 272,
+        intermediate_size: 80,
+        experts: Some(Experts { count: 3, per_token: 2, limit: 2.0, is_packed: false, ..experts }),
+        ..packed.clone()
+    };
+    [packed, plain]
 }
 
 /// Models like each family without a cache, which between them have every output and every head size.
@@ -162,10 +186,11 @@ fn edge_pass() -> Pass {
 /// Runs the check on awkward models and passes. `tolerance` bounds the largest error of every step.
 pub fn check_configs<O: Ops>(tolerance: f32, new_ops: impl Fn(&ModelConfig, Capacity) -> O) {
     check_decoders(tolerance, &new_ops);
+    check_each(&awkward_mixtures(), tolerance, &new_ops);
     check_each(&awkward_encoders(), tolerance, new_ops);
 }
 
-/// The same for the decoders alone.
+/// The same for the decoders without experts.
 pub fn check_decoders<O: Ops>(tolerance: f32, new_ops: impl Fn(&ModelConfig, Capacity) -> O) {
     check_each(&awkward_decoders(), tolerance, new_ops);
 }

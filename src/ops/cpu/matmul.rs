@@ -22,7 +22,7 @@ use anyhow::Result;
 use super::isa::{Kernel, KernelKind};
 use super::kernel::{self, Call};
 use super::memory::{Aligned, CACHE_LINE_WORDS};
-use super::panels::{PANEL_WIDTH, Panels};
+use super::panels::{self, Format, PANEL_WIDTH, Panels};
 use super::tiles::Tiles;
 use super::workers::Workers;
 
@@ -86,6 +86,7 @@ impl Block<'_> {
         let slices = layout.chunks.div_ceil(self.weights.format.slice_chunks());
         let slice_chunks = layout.chunks.div_ceil(slices);
         let chunks_from = |chunk: usize| slice_chunks.min(layout.chunks - chunk);
+        let mut unpacked = Vec::new();
 
         for chunk in (0..layout.chunks).step_by(slice_chunks) {
             let chunks = chunks_from(chunk);
@@ -109,6 +110,13 @@ impl Block<'_> {
                 };
                 let weight_shares = Shares::new(next_weights.len(), row_blocks);
 
+                let (weights, format) = if self.weights.format == Format::Mxfp4 {
+                    panels::unpack(weights, &mut unpacked);
+                    (&unpacked[..], Format::Bf16)
+                } else {
+                    (weights, self.weights.format)
+                };
+
                 for (row_block, (tiles, next_tiles)) in tiles.clone().zip(next_tiles.clone()).enumerate() {
                     let call = Call {
                         tiles,
@@ -119,7 +127,7 @@ impl Block<'_> {
                         accumulate: self.accumulate || chunk > 0,
                         prefetch: [weight_shares.of(next_weights, row_block), tile_shares.of(next_tiles, panel_index)],
                     };
-                    kernel::run(kernel, tile_words, self.weights.format, call);
+                    kernel::run(kernel, tile_words, format, call);
                 }
             }
         }

@@ -16,6 +16,7 @@
 #[cfg(target_arch = "x86_64")]
 mod amx;
 mod bounded;
+mod experts;
 mod head;
 mod int8;
 mod isa;
@@ -39,6 +40,7 @@ mod x86;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use experts::Mixture;
 pub use isa::Isa;
 use kv_pool::KvPool;
 use linear::{Matrix, Target};
@@ -52,8 +54,8 @@ use whole_attention::Relative;
 use workers::Workers;
 
 use super::{
-    Addend, Buffer, Capacity, Embeddings, Head, Linear, ModelConfig, Norm, NormKind, Ops, Projection, RelativeTerms,
-    Rows, Sublayer, id_and_type,
+    Addend, Buffer, Capacity, Embeddings, Expert, Head, Linear, ModelConfig, Norm, NormKind, Ops, Projection,
+    RelativeTerms, Rows, Sublayer, id_and_type,
 };
 use crate::batch::{Pass, Pooling};
 use crate::checkpoint::Weight;
@@ -235,6 +237,7 @@ impl Ops for CpuOps {
     type Vectors = Vec<f32>;
     type Table = Weight;
     type Relative = Relative;
+    type Experts = Mixture;
     type Context = Arc<ThreadPool>;
 
     fn context(&self) -> Self::Context {
@@ -255,6 +258,10 @@ impl Ops for CpuOps {
 
     fn gated_matrix(&self, gate: &Linear, up: &Linear) -> Result<Matrix> {
         self.threads.install(|| Matrix::gated(self.plan.matmul(Sublayer::Mlp).format, gate, up))
+    }
+
+    fn experts(&self, router: &Linear, expert: &(dyn Fn(usize) -> Expert + Sync)) -> Result<Mixture> {
+        self.threads.install(|| Mixture::new(self.plan.matmul(Sublayer::Mlp).format, router, expert))
     }
 
     fn vectors(&self, values: &[f32], _width: usize) -> Result<Vec<f32>> {
@@ -370,10 +377,19 @@ impl Ops for CpuOps {
         Ok(())
     }
 
-    fn attend(&mut self, rows: Rows, layer: usize, window: Option<usize>, relative: Option<&Relative>) -> Result<()> {
+    fn attend(
+        &mut self,
+        rows: Rows,
+        layer: usize,
+        window: Option<usize>,
+        relative: Option<&Relative>,
+        sinks: Option<&Vec<f32>>,
+    ) -> Result<()> {
         let config = &self.config;
         if config.has_kv_cache() {
-            paged_attention::attend(&mut self.workers, config, &self.kv_pool, &mut self.qkv, rows, layer, window);
+            let sinks = sinks.map(Vec::as_slice);
+            let step = paged_attention::Step { config, pool: &self.kv_pool, layer, window, sinks };
+            paged_attention::attend(&mut self.workers, &step, &mut self.qkv, rows);
         } else {
             let step = whole_attention::Step { config, context: self.capacity.context, window, relative };
             whole_attention::attend(&mut self.workers, &step, &mut self.qkv, rows);
@@ -422,6 +438,12 @@ impl Ops for CpuOps {
                 unsafe { intermediate.store(row, column, sums) };
             }
         });
+        Ok(())
+    }
+
+    fn mix_experts(&mut self, rows: Rows, mixture: &Mixture) -> Result<()> {
+        let experts = self.config.experts.context("the model has no experts")?;
+        self.mix(rows.count(), experts, mixture);
         Ok(())
     }
 

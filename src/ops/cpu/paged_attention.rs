@@ -15,6 +15,7 @@
 //! Both matmuls use the same kernels as the layers' weights do.
 
 use std::cmp::Reverse;
+use std::f32::consts::LOG2_E;
 use std::ops::Range;
 
 use anyhow::Result;
@@ -144,16 +145,18 @@ fn plan_tasks(segments: &[Segment], config: &ModelConfig) -> Vec<Task> {
     tasks
 }
 
+/// One layer's attention.
+pub(super) struct Step<'a> {
+    pub config: &'a ModelConfig,
+    pub pool: &'a KvPool,
+    pub layer: usize,
+    pub window: Option<usize>,
+    pub sinks: Option<&'a [f32]>,
+}
+
 /// Replaces the queries in `qkv` with attention's result.
-pub(super) fn attend(
-    workers: &mut Workers<super::Scratch>,
-    config: &ModelConfig,
-    pool: &KvPool,
-    qkv: &mut [f32],
-    rows: Rows,
-    layer: usize,
-    window: Option<usize>,
-) {
+pub(super) fn attend(workers: &mut Workers<super::Scratch>, step: &Step, qkv: &mut [f32], rows: Rows) {
+    let &Step { config, pool, layer, window, sinks } = step;
     let tasks = plan_tasks(rows.segments(), config);
     let attention = Attention {
         config,
@@ -162,6 +165,7 @@ pub(super) fn attend(
         qkv: Disjoint::new(qkv),
         layer,
         window: window.unwrap_or(usize::MAX),
+        sinks,
         group: config.group(),
         scale: config.query_pre_attn_scalar.powf(-0.5),
     };
@@ -181,6 +185,7 @@ struct Attention<'a> {
     layer: usize,
     /// How many keys a query sees, itself included.
     window: usize,
+    sinks: Option<&'a [f32]>,
     /// The query heads for each KV head.
     group: usize,
     scale: f32,
@@ -236,7 +241,9 @@ impl Attention<'_> {
 
         let sums = scratch.sums.chunks_mut(padded_stride(head_dim));
         for (index, (sums, softmax)) in sums.zip(&scratch.softmax).enumerate() {
-            vector::scale(&mut sums[..head_dim], 1.0 / softmax.total);
+            let head = task.kv_head * self.group + index % self.group;
+            let sink_weight = self.sinks.map_or(0.0, |sinks| (sinks[head] * LOG2_E - softmax.max).exp2());
+            vector::scale(&mut sums[..head_dim], 1.0 / (softmax.total + sink_weight));
             query(index).copy_from_slice(&sums[..head_dim]);
         }
     }

@@ -15,6 +15,9 @@
 //! F32    │ w0          │ w1          │ ... │ w15     │ ... │ w31       │
 //! Bf16   │ w0 w1       │ w2 w3       │ ... │ w30 w31 │
 //! Int8   │ w0 w1 w2 w3 │ w4 w5 w6 w7 │ ...             ... │ w124..128 │ scale │
+//!
+//!          line 0        line 3        line 4
+//! Mxfp4  │ w0..8 │ ... │ w24..32     │ scale │
 //! ```
 //!
 //! The last panel and the last chunk are filled up with zeros.
@@ -26,9 +29,9 @@ use rayon::prelude::*;
 
 use super::memory::{Aligned, WORD_BYTES};
 use super::tiles::CHUNK_DEPTH;
-use super::vector::{BF16_SHIFT, vectorised};
+use super::vector::{BF16_MASK, BF16_SHIFT, vectorised};
 use super::{bounded, int8};
-use crate::checkpoint::Weight;
+use crate::checkpoint::{Weight, mxfp4};
 
 /// The outputs in a panel, and so the words in a line.
 pub const PANEL_WIDTH: usize = 32;
@@ -45,13 +48,19 @@ pub enum Format {
     Int8,
     /// The same, with [`bounded`] blocks.
     BoundedInt8,
+    /// A chunk is one block of each output, and a line of their scales. The kernels get it [unpacked](unpack) to BF16.
+    Mxfp4,
 }
+
+/// The lines of a chunk of MXFP4 that hold its values.
+const MXFP4_LINES: usize = mxfp4::BLOCK_BYTES / WORD_BYTES;
+const _: () = assert!(mxfp4::BLOCK == CHUNK_DEPTH);
 
 impl Format {
     /// The inputs in a chunk.
     pub const fn depth(self) -> usize {
         match self {
-            Self::F32 | Self::Bf16 => CHUNK_DEPTH,
+            Self::F32 | Self::Bf16 | Self::Mxfp4 => CHUNK_DEPTH,
             Self::Int8 | Self::BoundedInt8 => int8::BLOCK,
         }
     }
@@ -61,6 +70,7 @@ impl Format {
         match self {
             Self::F32 => CHUNK_DEPTH,
             Self::Bf16 => CHUNK_DEPTH / 2,
+            Self::Mxfp4 => MXFP4_LINES + 1,
             Self::Int8 | Self::BoundedInt8 => int8::PANEL_LINES,
         }
     }
@@ -73,7 +83,7 @@ impl Format {
     pub const fn slice_chunks(self) -> usize {
         match self {
             Self::F32 => 6,
-            Self::Bf16 => 12,
+            Self::Bf16 | Self::Mxfp4 => 12,
             Self::Int8 | Self::BoundedInt8 => int8::SLICE_BLOCKS,
         }
     }
@@ -100,6 +110,15 @@ impl<'a> SourceRow<'a> {
             Format::F32 => bytemuck::cast_slice(&self.matrix.to_f32(row)).to_vec().into(),
             Format::Int8 => int8::quantise_weights(self.matrix.to_f32(row)).into(),
             Format::BoundedInt8 => bounded::quantise_weights(self.matrix.to_f32(row)).into(),
+            Format::Mxfp4 => {
+                let (blocks, exponents) = self.matrix.mxfp4(row).expect("only packed weights get this format");
+                let mut bytes = Vec::new();
+                for (block, &exponent) in blocks.chunks(mxfp4::BLOCK_BYTES).zip(exponents) {
+                    bytes.extend(block);
+                    bytes.extend(mxfp4::scale(exponent).to_le_bytes());
+                }
+                bytes.into()
+            }
         }
     }
 }
@@ -219,6 +238,26 @@ fn transpose(rows: &[&[u8]; PANEL_WIDTH], panel: &mut [u32]) {
 }
 
 vectorised! {
+    /// Sets `unpacked` to some chunks of a panel of MXFP4, in BF16. That holds their values exactly.
+    pub fn unpack(packed: &[u32], unpacked: &mut Vec<u32>) {
+        let chunks = packed.as_chunks::<PANEL_WIDTH>().0.as_chunks::<{ MXFP4_LINES + 1 }>().0;
+        unpacked.resize(chunks.len() * Format::Bf16.chunk_words(), 0);
+        let mut lines = unpacked.as_chunks_mut::<PANEL_WIDTH>().0.iter_mut();
+
+        for [packed_lines @ .., scales] in chunks {
+            for words in packed_lines {
+                // A byte has the two values that make one word of BF16.
+                for (byte, line) in lines.by_ref().take(WORD_BYTES).enumerate() {
+                    for output in 0..PANEL_WIDTH {
+                        let pair = words[output] >> (8 * byte);
+                        let scaled = |bits| (mxfp4::value(bits) * f32::from_bits(scales[output])).to_bits();
+                        line[output] = scaled(pair) >> BF16_SHIFT | scaled(pair >> 4) & BF16_MASK;
+                    }
+                }
+            }
+        }
+    }
+
     /// Writes one line of BF16 words from two inputs' weights.
     pub fn interleave(first: &[u16], second: &[u16], line: &mut [u32]) {
         for ((word, &first), &second) in line.iter_mut().zip(first).zip(second) {

@@ -52,7 +52,14 @@ impl KernelPlan {
         let projection_precision = if config.has_kv_cache() { at_least_bf16 } else { precision };
 
         let projections = MatmulPlan::new(isa, projection_precision, bf16_projections);
-        let mlp = MatmulPlan::new(isa, precision, bf16_mlp);
+        let mlp = match config.experts {
+            Some(experts) if experts.is_packed => {
+                MatmulPlan { format: Format::Mxfp4, ..MatmulPlan::new(isa, at_least_bf16, true) }
+            }
+            // Experts are made to be stored in four bits, which a rotation for eight would round once more.
+            Some(_) => MatmulPlan::new(isa, at_least_bf16, bf16_mlp),
+            None => MatmulPlan::new(isa, precision, bf16_mlp),
+        };
         let head = MatmulPlan::new(isa, at_least_bf16, false);
         let attention = MatmulPlan::new(isa, at_least_bf16, false);
         Self { projections, mlp, head, attention, whole_attention: isa.f32_kernel() }
@@ -95,14 +102,14 @@ impl KernelPlan {
         let projections = self.projections.format.bytes(config.layer_weights() - config.mlp_weights());
         let mlp = self.mlp.format.bytes(config.mlp_weights());
         let head = self.head.format.bytes(config.head_weights());
-        let position_tables = Format::F32.bytes(config.position_table_values());
+        let vectors = Format::F32.bytes(config.position_table_values() + config.expert_vector_values());
 
         // The residual stream, the branch, and the queries, keys and values are plain FP32 rows.
         let row_values = 2 * config.hidden_size + config.qkv_width() + super::convolved_width(config);
         let tile_bytes = self.normed_bytes(config, rows) + self.intermediate_bytes(config, rows);
 
         Footprint {
-            weights: projections + mlp + head + position_tables,
+            weights: projections + mlp + head + vectors,
             workspace: Format::F32.bytes(rows * (row_values + super::head::slice_width(config))) + tile_bytes,
             page: KvPool::page_bytes(self.attention.format, config),
         }

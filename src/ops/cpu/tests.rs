@@ -51,7 +51,9 @@ fn check_kernels(precision: Precision, bf16_weights: bool, tolerance: f32, kerne
         println!("checking {kernel:?}");
         check_configs(tolerance, |config, capacity| {
             let plan = KernelPlan::new(isa, precision, [bf16_weights; 2], config);
-            assert_eq!(plan.kernel_name(), format!("{kernel:?}"), "{isa} chose another kernel");
+            if config.experts.is_none() {
+                assert_eq!(plan.kernel_name(), format!("{kernel:?}"), "{isa} chose another kernel");
+            }
             CpuOps::new(threads.clone(), plan, config, capacity).unwrap()
         });
     }

@@ -5,7 +5,7 @@
 use std::f32::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};
 
 use super::panels::PANEL_WIDTH;
-use crate::ops::Activation;
+use crate::ops::{Activation, Experts};
 
 /// Defines functions that pick their AVX-512, AVX2 or baseline (NEON on ARM) body at run time.
 macro_rules! vectorised {
@@ -268,6 +268,15 @@ vectorised! {
             let (gate, up) = pair.split_at(PANEL_WIDTH);
             out.copy_from_slice(gate);
             activate_and_scale(out, activation, up.iter().copied());
+        }
+    }
+
+    /// An expert's inner activations. `pairs` has a gate and an up in turn.
+    pub fn gate_expert(pairs: &[f32], experts: Experts, out: &mut [f32]) {
+        let Experts { limit, alpha, .. } = experts;
+        for (out, &[gate, up]) in out.iter_mut().zip(pairs.as_chunks().0) {
+            let gate = if gate > limit { limit } else { gate };
+            *out = (up.clamp(-limit, limit) + 1.0) * gate / (1.0 + exp2(gate * alpha * -LOG2_E));
         }
     }
 

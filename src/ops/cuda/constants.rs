@@ -62,6 +62,14 @@ pub const TILE_WORDS: usize = 8;
 /// The FP32 values from one row to the next where a warp stages a term of DeBERTa's scores.
 pub const TERM_STRIDE: usize = 40;
 
+/// The most experts in a layer.
+pub const MAX_EXPERTS: usize = 128;
+
+/// A block of the matmuls of `experts.cu`: its threads, the most members of one expert that it takes, and its outputs.
+pub const EXPERT_THREADS: usize = 128;
+pub const EXPERT_TILE_MEMBERS: usize = 64;
+pub const EXPERT_TILE_OUTPUTS: usize = 128;
+
 /// How a kernel is told an activation.
 pub const NO_ACTIVATION: usize = 0;
 pub const GELU: usize = 1;

@@ -27,6 +27,15 @@ pub struct Kernels {
     pub attention: CudaFunction,
     pub wide_attention: Option<CudaFunction>,
     pub eight_bit: Option<EightBitKernels>,
+    pub experts: Option<ExpertKernels>,
+}
+
+/// Those of a mixture of experts, for the format of its weights.
+pub struct ExpertKernels {
+    pub route: CudaFunction,
+    pub expand: CudaFunction,
+    pub contract: CudaFunction,
+    pub mix: CudaFunction,
 }
 
 /// Those that only a model in eight bits has.
@@ -89,6 +98,17 @@ impl Kernels {
             });
         }
 
+        let mut experts = None;
+        if config.experts.is_some() {
+            let weights = if config.has_packed_experts() { "mxfp4" } else { "bf16" };
+            experts = Some(ExpertKernels {
+                route: load!("experts", "route")?,
+                expand: load!("experts", &format!("expand_{weights}"))?,
+                contract: load!("experts", &format!("contract_{weights}"))?,
+                mix: load!("experts", "mix")?,
+            });
+        }
+
         Ok(Self {
             embed: load_for_format!("norm", "embed")?,
             keep_rows: load_for_format!("norm", "keep_rows")?,
@@ -103,6 +123,7 @@ impl Kernels {
             attention,
             wide_attention,
             eight_bit,
+            experts,
         })
     }
 }

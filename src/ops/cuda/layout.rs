@@ -3,12 +3,12 @@
 use anyhow::Result;
 use half::bf16;
 
-use super::constants::CHUNK_SIZE;
+use super::constants::{CHUNK_SIZE, MAX_EXPERTS};
 use super::format::Format;
 use super::gpu::{Gpu, Memory};
-use super::matmul;
 use super::tiles::{MAX_PARTIAL_BLOCKS, partial_bytes};
 use super::transfer::Transfer;
+use super::{experts, matmul};
 use crate::batch::{MAX_OUTPUTS, Output};
 use crate::ops::{Footprint, ModelConfig};
 
@@ -37,10 +37,15 @@ pub fn footprint(config: &ModelConfig, format: Format, rows: usize, context: usi
         + config.head_weights()
         + config.position_table_values()
         + table_rows * config.hidden_size;
-    let matrix_bytes = format.value_bytes() * (config.layer_weights() - attention_outputs) + BF16_BYTES * bf16_values;
+    let mlp_bytes = match config.experts {
+        Some(own) => experts::weight_bytes(own, config.mlp_weights()),
+        None => format.value_bytes() * config.mlp_weights(),
+    };
+    let other_weights = config.layer_weights() - config.mlp_weights() - attention_outputs;
+    let matrix_bytes = mlp_bytes + format.value_bytes() * other_weights + BF16_BYTES * bf16_values;
 
-    let layer_vectors = VECTORS_PER_LAYER + if config.has_kv_cache() { 0 } else { BIAS_VECTORS_PER_LAYER };
-    let vector_values = (layer_vectors * config.layers() + 1) * config.hidden_size;
+    let layer_vectors = VECTORS_PER_LAYER + if config.may_have_biases() { BIAS_VECTORS_PER_LAYER } else { 0 };
+    let vector_values = (layer_vectors * config.layers() + 1) * config.hidden_size + config.expert_vector_values();
     let rope_values = config.rope.map_or(0, |rope| rope.tables() * context * config.head_dim);
 
     let library_bytes = if matmul::needs_lt(config, format) { matmul::WORKSPACE_BYTES } else { 0 };
@@ -74,7 +79,7 @@ pub struct Workspace<T = Memory> {
     pub normed: T,
     pub qkv: T,
     /// `Buffer::Hidden`. In a gated MLP, a row has its gate and then its up, and the result replaces the gate. In
-    /// eight bits it has only the result. A convolution has its inputs here.
+    /// eight bits it has only the result. A convolution has its inputs here. With experts, it has a row for each choice.
     pub expanded: T,
     pub branch: T,
     pub convolved: T,
@@ -88,13 +93,20 @@ pub struct Workspace<T = Memory> {
     /// For the blocks of attention that share a tile's keys: their results, and the counts of those that are done.
     pub partials: T,
     pub finished_parts: T,
+    /// With experts: each token's logits of the router, `Routes` of `kernels/experts.cu`, and each choice's result.
+    pub router_logits: T,
+    pub member_counts: T,
+    pub members: T,
+    pub shares: T,
+    pub expert_results: T,
 }
 
 impl Workspace<usize> {
     fn total(&self) -> usize {
         let activations = self.residual + self.normed + self.qkv + self.expanded + self.branch + self.convolved;
         let eight_bit = self.sums + self.normed_scales + self.hidden_scales;
-        activations + self.logit_slice + self.softmaxes + eight_bit + self.partials + self.finished_parts
+        let experts = self.router_logits + self.member_counts + self.members + self.shares + self.expert_results;
+        activations + self.logit_slice + self.softmaxes + eight_bit + experts + self.partials + self.finished_parts
     }
 }
 
@@ -115,6 +127,11 @@ impl Workspace {
             hidden_scales: gpu.allocate(sizes.hidden_scales)?,
             partials: gpu.allocate(sizes.partials)?,
             finished_parts: gpu.copy_of(&vec![0_u8; sizes.finished_parts])?,
+            router_logits: gpu.allocate(sizes.router_logits)?,
+            member_counts: gpu.copy_of(&vec![0_u8; sizes.member_counts])?,
+            members: gpu.allocate(sizes.members)?,
+            shares: gpu.allocate(sizes.shares)?,
+            expert_results: gpu.allocate(sizes.expert_results)?,
         })
     }
 
@@ -124,9 +141,13 @@ impl Workspace {
         let convolved_rows = if config.convolution.is_some() { rows } else { 0 };
         let vocabulary_rows = if config.output == Output::LogProbabilities { rows } else { 0 };
 
+        let (expert_count, per_token) = config.experts.map_or((0, 0), |own| (own.count, own.per_token));
+
         let widest_result = config.expanded_width().max(config.qkv_width()).max(config.hidden_size);
         let (expanded_width, sums_width) = if format.is_eight_bit() {
             (config.intermediate_size, widest_result)
+        } else if config.experts.is_some() {
+            (per_token * config.intermediate_size, 0)
         } else {
             (config.expanded_width().max(config.convolution_width()), 0)
         };
@@ -145,6 +166,11 @@ impl Workspace {
             hidden_scales: F32_BYTES * rows,
             partials: partial_bytes(config),
             finished_parts: size_of::<u32>() * MAX_PARTIAL_BLOCKS,
+            router_logits: F32_BYTES * rows * config.experts.map_or(0, experts::logit_stride),
+            member_counts: size_of::<u32>() * MAX_EXPERTS,
+            members: size_of::<u32>() * expert_count * rows,
+            shares: F32_BYTES * rows * per_token,
+            expert_results: BF16_BYTES * rows * per_token * config.hidden_size,
         }
     }
 }

@@ -87,9 +87,9 @@ struct LtPlan {
     choice: lt_sys::cublasLtMatmulHeuristicResult_t,
 }
 
-/// Whether a model has matmuls for cuBLASLt. Only the models without a cache have biases.
+/// Whether a model has matmuls for cuBLASLt.
 pub fn needs_lt(config: &ModelConfig, format: Format) -> bool {
-    format.is_eight_bit() || !config.has_kv_cache()
+    format.is_eight_bit() || config.may_have_biases()
 }
 
 /// One model's way to a GPU's matmuls.

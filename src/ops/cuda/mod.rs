@@ -1,12 +1,13 @@
-//! The steps on a GPU: cuBLAS for the matmuls and `kernels/` for the rest, at most nine launches to a layer.
+//! The steps on a GPU: cuBLAS for the matmuls and `kernels/` for the rest, nine launches to a layer, or eleven with experts.
 //!
 //! A [`Gpu`] is one device with its one stream, and the models on it share it. [`CudaOps`] is one model's state
 //! there: its [`Kernels`], its [`Workspace`] and its KV pool, all reserved at start. A pass begins when [`Transfer`]
 //! uploads its indices. Each step then only queues work, and the host waits once, for the results.
 //!
-//! Every launch of a pass is in this file. The sizes that the launches share with the kernels are in [`constants`].
+//! Every launch of a pass is in this file, or in [`experts`]. The sizes that the launches share with the kernels are in [`constants`].
 
 mod constants;
+mod experts;
 mod format;
 mod gpu;
 mod kernels;
@@ -30,6 +31,7 @@ use self::constants::{
     ACTIVATION_THREADS, CHUNK_SIZE, NORM_MAX_THREADS, QUANTISE_MAX_THREADS, ROPE_MAX_THREADS, VOCABULARY_THREADS,
     WARP_SIZE,
 };
+use self::experts::Mixture;
 use self::gpu::Argument::{self, Count, Float, Pointer, Struct};
 use self::gpu::{Address, Launch, Memory};
 use self::kernels::Kernels;
@@ -39,8 +41,8 @@ use self::tiles::{Target, compiled_head_dims, shared_bytes};
 use self::transfer::{DevicePass, Transfer};
 use self::weights::{Matrix, Relative};
 use super::{
-    Activation, Addend, Buffer, Capacity, Embeddings, Head, Linear, ModelConfig, Norm, NormKind, Ops, Projection,
-    RelativeTerms, Rows, Sublayer, id_and_type,
+    Activation, Addend, Buffer, Capacity, Embeddings, Expert, Head, Linear, ModelConfig, Norm, NormKind, Ops,
+    Projection, RelativeTerms, Rows, Sublayer, id_and_type,
 };
 use crate::batch::{Output, Pass, Pooling};
 use crate::checkpoint::Weight;
@@ -294,7 +296,13 @@ impl CudaOps {
     }
 
     /// The arguments of `attention.cu`.
-    fn paged_attention_arguments(&self, rows: Rows, layer: usize, window: Option<usize>) -> Vec<Argument> {
+    fn paged_attention_arguments(
+        &self,
+        rows: Rows,
+        layer: usize,
+        window: Option<usize>,
+        sinks: Option<&Memory>,
+    ) -> Vec<Argument> {
         let config = &self.config;
         vec![
             Pointer(self.workspace.qkv.start()),
@@ -309,6 +317,7 @@ impl CudaOps {
             Count(window.unwrap_or(NO_WINDOW)),
             Float(config.query_pre_attn_scalar.powf(-0.5)),
             Float(config.attn_softcap.unwrap_or(NO_SOFTCAP)),
+            Pointer(address_or_null(sinks)),
         ]
     }
 
@@ -364,6 +373,7 @@ impl Ops for CudaOps {
     type Vectors = Memory;
     type Table = Matrix;
     type Relative = Relative;
+    type Experts = Mixture;
     type Context = Arc<Gpu>;
 
     fn context(&self) -> Arc<Gpu> {
@@ -392,6 +402,10 @@ impl Ops for CudaOps {
 
     fn gated_matrix(&self, gate: &Linear, up: &Linear) -> Result<Matrix> {
         self.matrix(Sublayer::Mlp, &[gate.clone(), up.clone()])
+    }
+
+    fn experts(&self, router: &Linear, expert: &(dyn Fn(usize) -> Expert + Sync)) -> Result<Mixture> {
+        self.upload_experts(router, expert)
     }
 
     fn vectors(&self, values: &[f32], columns: usize) -> Result<Memory> {
@@ -530,12 +544,19 @@ impl Ops for CudaOps {
         unsafe { self.gpu.launch(&self.kernels.rope_and_store, launch, &arguments) }
     }
 
-    fn attend(&mut self, rows: Rows, layer: usize, window: Option<usize>, relative: Option<&Relative>) -> Result<()> {
+    fn attend(
+        &mut self,
+        rows: Rows,
+        layer: usize,
+        window: Option<usize>,
+        relative: Option<&Relative>,
+        sinks: Option<&Memory>,
+    ) -> Result<()> {
         let config = &self.config;
         ensure!(relative.is_some() == config.relative_positions.is_some(), "the relative terms are not the model's");
 
         let arguments = if config.has_kv_cache() {
-            self.paged_attention_arguments(rows, layer, window)
+            self.paged_attention_arguments(rows, layer, window, sinks)
         } else {
             self.whole_attention_arguments(rows, window, relative)
         };
@@ -585,6 +606,10 @@ impl Ops for CudaOps {
         let arguments = [Pointer(expanded), Count(width), activation_code(Some(self.config.activation))];
         // SAFETY: the reasons on `CudaOps` hold.
         unsafe { self.gpu.launch(kernel, thread_per_chunk(rows.count(), width), &arguments) }
+    }
+
+    fn mix_experts(&mut self, rows: Rows, mixture: &Mixture) -> Result<()> {
+        self.launch_experts(rows, mixture)
     }
 
     fn convolve(&mut self, pass: &Pass, weights: &Matrix) -> Result<()> {
