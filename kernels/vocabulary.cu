@@ -1,4 +1,5 @@
-// The softmax over a vocabulary whose logits come a slice at a time, so that they are never all in memory.
+// The softmax over a vocabulary, and its likeliest token. The logits come a slice at a time, so that they are never all
+// in memory.
 #include "common.cuh"
 
 // What is known of a row from the slices so far.
@@ -25,7 +26,62 @@ __device__ float block_max(float value) {
     return value;
 }
 
+// Returns the smallest `value` of the block, in thread 0.
+__device__ uint32_t block_min(uint32_t value) {
+    __shared__ uint32_t warp_minima[VOCABULARY_THREADS / WARP_SIZE];
+
+    value = __reduce_min_sync(ALL_LANES, value);
+    if (threadIdx.x % WARP_SIZE == 0) warp_minima[threadIdx.x / WARP_SIZE] = value;
+    __syncthreads();
+
+#pragma unroll
+    for (int warp = 0; warp < VOCABULARY_THREADS / WARP_SIZE; warp++) value = min(value, warp_minima[warp]);
+    return value;
+}
+
 }  // namespace
+
+// Rounds `rows` of the split FP32 `states` to BF16, one after another. A block takes a row.
+extern "C" __global__ void __launch_bounds__(VOCABULARY_THREADS)
+    gather_states(const float* states, const uint32_t* rows, bf16* gathered, int hidden_size) {
+    const int chunks = hidden_size / CHUNK_SIZE;
+    const float* from = states + size_t(rows[blockIdx.x]) * hidden_size;
+    bf16* to = gathered + size_t(blockIdx.x) * hidden_size;
+
+    for (int chunk = threadIdx.x; chunk < chunks; chunk += VOCABULARY_THREADS) {
+        store(to, chunk, load_split(from, chunk, chunks));
+    }
+}
+
+// Takes in the `logits` of the `count` tokens from `first_token` on. A block takes a row. `peaks` has its highest logit
+// so far, and `tokens` the first token with that logit. Both become a NaN once any logit is not finite.
+extern "C" __global__ void __launch_bounds__(VOCABULARY_THREADS)
+    choose_in_slice(const float* logits, int stride, int first_token, int count, float* peaks, float* tokens) {
+    const int row = blockIdx.x;
+    const float* own = logits + size_t(row) * stride;
+
+    float highest = -INFINITY;
+    uint32_t place = ~0u;
+    bool is_broken = false;
+#pragma unroll 8
+    for (int i = threadIdx.x; i < count; i += VOCABULARY_THREADS) {
+        const float logit = own[i];
+        is_broken |= !isfinite(logit);
+        place = logit > highest ? i : place;
+        highest = fmaxf(highest, logit);
+    }
+
+    const float peak = block_max(highest);
+    place = block_min(highest == peak ? place : ~0u);
+    is_broken = __syncthreads_or(is_broken);
+    if (threadIdx.x != 0) return;
+
+    // Nothing is higher than a NaN, so that stays.
+    if (is_broken || first_token == 0 || peak > peaks[row]) {
+        peaks[row] = is_broken ? nanf("") : peak;
+        tokens[row] = is_broken ? nanf("") : float(first_token + place);
+    }
+}
 
 // Takes in the `logits` of the `count` tokens from `first_token` on. A block takes a row. After the last slice,
 // `log_probabilities` has that of the next row's token. The last row takes its own token.

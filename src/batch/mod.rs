@@ -1,11 +1,14 @@
 //! The work that a guard hands to the engine, and that the engine hands to a network. It is token ids and nothing else.
 //!
 //! A guard describes a [`Job`]: some sequences, and the [`Output`] that it wants for each. The engine packs the tokens of
-//! many jobs into a [`Pass`], and gets back a row of numbers for each sequence that ends in it.
+//! many jobs into a [`Pass`], and gets back a row of numbers for each sequence that ends in it. A job with a
+//! [`Generation`] gets tokens instead, one from each pass.
 
+mod generation;
 mod pass;
 
-pub use pass::{MAX_OUTPUTS, MAX_TABLE, Pass, Segment};
+pub use generation::{Generation, IsComplete};
+pub use pass::{MAX_CHOICES, MAX_OUTPUTS, MAX_TABLE, Pass, Segment};
 
 /// The numbers that a network gives back for a sequence.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,6 +45,7 @@ pub struct Job {
     distinct_tokens: usize,
     is_continuation: bool,
     is_probe: bool,
+    generation: Option<Generation>,
 }
 
 impl Job {
@@ -54,7 +58,7 @@ impl Job {
             // These need the state of every token, so a common start saves nothing.
             _ => sequences.iter().map(Vec::len).sum(),
         };
-        Self { output, sequences, distinct_tokens, is_continuation: false, is_probe: false }
+        Self { output, sequences, distinct_tokens, is_continuation: false, is_probe: false, generation: None }
     }
 
     /// A prompt that has just been run, with some more tokens.
@@ -74,6 +78,26 @@ impl Job {
         // The cache never keeps a sequence's last token, so the sequence has one more.
         let job = Self::new(Output::NextTokenLogits, vec![prompt[..=len].to_vec()]);
         Self { is_probe: true, distinct_tokens: len, ..job }
+    }
+
+    /// Asks for the tokens that follow a prompt. The job counts as large as it can become.
+    pub fn generating(prompt: Vec<u32>, generation: Generation) -> Self {
+        let job = Self::new(Output::NextTokenLogits, vec![prompt]).with_room_for(generation.budget);
+        Self { generation: Some(generation), ..job }
+    }
+
+    /// Counts so many more tokens, which are to be written after its prompts.
+    pub fn with_room_for(self, tokens: usize) -> Self {
+        Self { distinct_tokens: self.distinct_tokens + tokens, ..self }
+    }
+
+    pub fn generation(&self) -> Option<&Generation> {
+        self.generation.as_ref()
+    }
+
+    /// Adds a token that was written to the prompt of a job that generates.
+    pub fn push(&mut self, token: u32) {
+        self.sequences[0].push(token);
     }
 
     pub fn is_probe(&self) -> bool {

@@ -21,6 +21,8 @@
 
 /// The most sequences that may end in one pass.
 pub const MAX_OUTPUTS: usize = 1024;
+/// The most of those that may ask for their next token.
+pub const MAX_CHOICES: usize = 256;
 /// The most entries in one pass's page table. It has room for two requests of 64 categories on 8,192 tokens.
 pub const MAX_TABLE: usize = 1 << 20;
 
@@ -57,6 +59,8 @@ pub struct Pass {
     pub output_rows: Vec<u32>,
     /// Those rows as segments of their own, numbered from 0, for the last layer.
     pub outputs: Vec<Segment>,
+    /// The outputs that want their likeliest next token in place of logits, in ascending order.
+    pub choices: Vec<u32>,
 }
 
 impl Pass {
@@ -88,5 +92,10 @@ impl Pass {
             self.output_rows.push(self.tokens.len() as u32 - 1);
             self.outputs.push(Segment { row: self.outputs.len(), len: 1, ..segment });
         }
+    }
+
+    /// Asks for the token that follows the prompt which has just ended.
+    pub fn choose_after_last(&mut self) {
+        self.choices.push(self.outputs.len() as u32 - 1);
     }
 }

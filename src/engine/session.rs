@@ -8,8 +8,8 @@ use metrics::counter;
 use super::model::Replica;
 use super::scheduler::Outcome;
 use super::{Model, Ticket};
-use crate::batch::Job;
-use crate::error::{Code, Result};
+use crate::batch::{Generation, Job};
+use crate::error::{Code, Error, Result};
 use crate::monitor::names;
 
 pub struct Session<'a> {
@@ -45,27 +45,46 @@ impl<'a> Session<'a> {
         Ok(self.rows_of(Job::probe(prompt, len)).await?.remove(0))
     }
 
+    /// The tokens that follow a prompt. They and the prompt stay cached, as far as there is room.
+    pub async fn generate(&self, prompt: Vec<u32>, generation: Generation) -> Result<Vec<u32>> {
+        match self.outcome_of(Job::generating(prompt, generation)).await? {
+            Outcome::Generated { tokens, computed } => {
+                self.computed_tokens.fetch_add(computed, Ordering::Relaxed);
+                counter!(names::GENERATED_TOKENS, "model" => self.model.id.clone()).increment(tokens.len() as u64);
+                Ok(tokens)
+            }
+            _ => Err(self.not_finite()),
+        }
+    }
+
     async fn rows_of(&self, job: Job) -> Result<Vec<Vec<f32>>> {
+        match self.outcome_of(job).await? {
+            Outcome::Scored { logits, computed } => {
+                self.computed_tokens.fetch_add(computed, Ordering::Relaxed);
+                Ok(logits)
+            }
+            _ => Err(self.not_finite()),
+        }
+    }
+
+    async fn outcome_of(&self, job: Job) -> Result<Outcome> {
         let Self { model, replica, tenant, .. } = self;
         if job.output() != model.summary.output {
             let message = format!("{} does not give {:?}, so the text was not judged", model.id, job.output());
             return Err(Code::InferenceFailed.error(message));
         }
 
-        self.needed_tokens.fetch_max(job.distinct_tokens(), Ordering::Relaxed);
+        let budget = job.generation().map_or(0, |generation| generation.budget);
+        self.needed_tokens.fetch_max(job.distinct_tokens() - budget, Ordering::Relaxed);
+
         let submission = replica.runner.submit(replica.index, tenant, job).ok_or_else(|| model.lost())?;
-        match submission.outcome().await.ok_or_else(|| model.lost())? {
-            Outcome::Scored { logits, computed } => {
-                self.computed_tokens.fetch_add(computed, Ordering::Relaxed);
-                Ok(logits)
-            }
-            Outcome::NotFinite => {
-                let id = &model.id;
-                let message =
-                    format!("{id} gave a score that is not finite, so the text was not judged; check the checkpoint");
-                Err(Code::InferenceFailed.error(message).our_fault())
-            }
-        }
+        submission.outcome().await.ok_or_else(|| model.lost())
+    }
+
+    fn not_finite(&self) -> Error {
+        let id = &self.model.id;
+        let message = format!("{id} gave a score that is not finite, so the text was not judged; check the checkpoint");
+        Code::InferenceFailed.error(message).our_fault()
     }
 
     fn softcap(&self, logit: f32) -> f64 {

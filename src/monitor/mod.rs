@@ -35,6 +35,7 @@ metrics! {
     describe_counter JUDGEMENTS "judgements_total" "Texts, by outcome: safe, unsafe, labelled, embedded, not_judged or an error code.";
     describe_counter FORWARD_PASSES "forward_passes_total" "Forward passes.";
     describe_counter COMPUTED_TOKENS "computed_tokens_total" "Tokens that went through the model.";
+    describe_counter GENERATED_TOKENS "reasoning_tokens_total" "Tokens that a reasoning guard wrote while it thought.";
     describe_counter CACHED_TOKENS "cache_hit_tokens_total" "Distinct tokens of requests that came from the KV cache.";
     describe_counter VIOLATIONS "violations_total" "Violations, by category.";
     describe_counter CASCADE_DECISIONS "cascade_decisions_total" "Verdicts of cascades, by who decided: first, second, or first_kept after an error.";

@@ -14,7 +14,7 @@ use crate::checkpoint::quantised::{self, EightBit};
 use crate::ops::cpu::KernelPlan;
 #[cfg(feature = "cuda")]
 use crate::ops::cuda::{self, Format, Gpu};
-use crate::ops::{Footprint, ModelConfig, check};
+use crate::ops::{Footprint, ModelConfig, Vocabulary, check};
 use crate::options::Precision;
 
 /// What the layers above need to know of a network.
@@ -116,6 +116,16 @@ impl Architecture {
         &self.summary
     }
 
+    /// The same language model, with what it needs in order to choose tokens.
+    pub fn generating(&self) -> Result<Arc<Self>> {
+        let mut architecture = self.clone();
+        let Description { config, names, .. } = &mut architecture.description;
+
+        config.vocabulary = Some(if names.tied_head { Vocabulary::Tied } else { Vocabulary::Own });
+        config.validate()?;
+        Ok(Arc::new(architecture))
+    }
+
     /// The sizes that the kernels work on.
     pub fn config(&self) -> ModelConfig {
         self.description.config.padded()
@@ -162,7 +172,11 @@ impl Architecture {
         }
 
         let tensors = Tensors::find(&weights, &architecture.description)?;
-        architecture.bf16_weights = tensors.all_bf16();
+        let config = &mut architecture.description.config;
+        if tensors.has_own_vocabulary {
+            config.vocabulary = config.vocabulary.and(Some(Vocabulary::Own));
+        }
+        architecture.bf16_weights = tensors.all_bf16(config);
 
         if let HeadTensors::Classifier(classifier) = &tensors.head {
             let labels = &self.description.labels;

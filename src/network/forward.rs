@@ -10,7 +10,7 @@ pub trait Forward: Send {
     fn launch(&mut self, pass: &Pass) -> Result<()>;
 
     /// Waits for the pass, and returns a row for each sequence that ends in it, in the pass's order. Rows may differ
-    /// in length. Logits come before any final soft cap.
+    /// in length. Logits come before any final soft cap. The row of one of the pass's choices is the id of a token.
     fn wait(&mut self) -> Result<Vec<Vec<f32>>>;
 
     /// The values of its [`Probe`](super::Probe) for each token of the pass that was waited for, one after another.
@@ -28,6 +28,8 @@ pub(super) struct Results {
     bias: Vec<f32>,
     /// The tokens of each sequence that ends in the pass.
     lengths: Vec<usize>,
+    /// The sequences whose next tokens come before all other values.
+    choices: Vec<u32>,
 }
 
 impl Results {
@@ -37,15 +39,17 @@ impl Results {
             Output::Embedding => config.hidden_size,
             Output::LogProbabilities => 1,
         };
-        Self { output: config.output, width, bias, lengths: Vec::new() }
+        Self { output: config.output, width, bias, lengths: Vec::new(), choices: Vec::new() }
     }
 
     pub fn expect(&mut self, pass: &Pass) {
         self.lengths.clear();
         self.lengths.extend(pass.outputs.iter().map(|output| output.context));
+        self.choices.clone_from(&pass.choices);
     }
 
     pub fn cut(&self, mut values: Vec<f32>) -> Vec<Vec<f32>> {
+        let tokens: Vec<f32> = values.drain(..self.choices.len()).collect();
         for (value, bias) in values.iter_mut().zip(self.bias.iter().cycle()) {
             *value += bias;
         }
@@ -61,6 +65,10 @@ impl Results {
             };
             rows.push(values[start..][..wanted * self.width].to_vec());
             start += computed * self.width;
+        }
+
+        for (&sequence, token) in self.choices.iter().zip(tokens) {
+            rows[sequence as usize] = vec![token];
         }
         rows
     }

@@ -264,6 +264,8 @@ pub struct Tensors {
     pub convolution: Option<ConvolutionTensors>,
     pub layers: Vec<LayerTensors>,
     pub head: HeadTensors,
+    /// Whether the checkpoint stores a head for the vocabulary, beside its table of tokens.
+    pub has_own_vocabulary: bool,
 }
 
 impl Tensors {
@@ -285,16 +287,19 @@ impl Tensors {
                 .transpose()?,
             layers: (0..config.layers()).map(|index| search.layer(index)).collect::<Result<_>>()?,
             head: search.head(&embeddings.tokens)?,
+            has_own_vocabulary: search.stored_vocabulary().is_some(),
             embeddings,
         })
     }
 
-    /// For attention and for the MLP, whether BF16 holds the matrices exactly.
-    pub fn all_bf16(&self) -> [bool; 2] {
+    /// Whether BF16 holds the matrices exactly: those of attention and of any vocabulary on the device, and those of the MLP.
+    pub fn all_bf16(&self, config: &ModelConfig) -> [bool; 2] {
         let is_bf16 = |linear: &StoredLinear| linear.weight.is_bf16();
         let mut attention = self.layers.iter().flat_map(|layer| layer.qkv.iter().chain([&layer.attention_output]));
         let mut mlp = self.layers.iter().flat_map(|layer| layer.mlp.matrices());
-        [attention.all(is_bf16), mlp.all(is_bf16)]
+        let has_other_vocabulary =
+            config.vocabulary.is_some() && matches!(&self.head, HeadTensors::Vocabulary(own) if !own.is_bf16());
+        [attention.all(is_bf16) && !has_other_vocabulary, mlp.all(is_bf16)]
     }
 }
 
@@ -446,14 +451,19 @@ impl Search<'_> {
             Output::PooledLogits | Output::TokenLogits => HeadTensors::Classifier(Box::new(self.classifier()?)),
             Output::NextTokenLogits | Output::LogProbabilities => {
                 // A stored head counts even where config.json says that it is tied.
-                let heads = self.names.vocabulary_heads;
-                let stored = heads.iter().find(|head| self.finder.contains(&format!("{head}.weight")));
-                HeadTensors::Vocabulary(match stored {
+                HeadTensors::Vocabulary(match self.stored_vocabulary() {
                     None if self.names.tied_head => tokens.clone(),
-                    _ => self.finder.weight(stored.unwrap_or(&heads[0]), &[tokens.rows, tokens.columns])?,
+                    stored => {
+                        let name = stored.unwrap_or(self.names.vocabulary_heads[0]);
+                        self.finder.weight(name, &[tokens.rows, tokens.columns])?
+                    }
                 })
             }
         })
+    }
+
+    fn stored_vocabulary(&self) -> Option<&'static str> {
+        self.names.vocabulary_heads.iter().copied().find(|head| self.finder.contains(&format!("{head}.weight")))
     }
 
     fn classifier(&self) -> Result<ClassifierTensors> {

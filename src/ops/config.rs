@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::{RelativePositions, Rope};
-use crate::batch::Output;
+use crate::batch::{MAX_CHOICES, Output};
 
 /// These limits are far above any real model's sizes, and keep absurd ones from being multiplied.
 const MAX_SIZE: usize = 1 << 20;
@@ -85,6 +85,14 @@ impl Experts {
     }
 }
 
+/// The matrix that gives the logits of all tokens, for a model that chooses tokens.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Vocabulary {
+    /// It is the table of tokens.
+    Tied,
+    Own,
+}
+
 /// Everything that the kernels need to know of a transformer. The names follow those of `config.json`.
 #[derive(Clone, Debug)]
 pub struct ModelConfig {
@@ -97,6 +105,8 @@ pub struct ModelConfig {
     pub max_positions: usize,
     pub embedding_scale: f32,
     pub output: Output,
+    /// Only a model that is to generate has this on its device.
+    pub vocabulary: Option<Vocabulary>,
 
     pub attention: Attention,
     /// For each layer, a query sees only the keys that are less than this far away. `None` is no limit.
@@ -140,6 +150,10 @@ impl ModelConfig {
             self.num_kv_heads
         );
         ensure!((1..1 << 31).contains(&self.vocab_size), "vocab_size must be positive, and below 2^31");
+        ensure!(
+            self.vocabulary.is_none() || self.vocab_size <= 1 << f32::MANTISSA_DIGITS,
+            "a token that is chosen comes back in FP32, so vocab_size must be at most 2^24"
+        );
         ensure!(self.max_positions > 0, "max_position_embeddings must be positive");
         ensure!(!self.sliding_windows.contains(&Some(0)), "sliding_window must be positive");
 
@@ -239,9 +253,19 @@ impl ModelConfig {
     /// A bound on the weights of the matmul that follows the last layer.
     pub fn head_weights(&self) -> usize {
         match self.output {
+            Output::NextTokenLogits if self.vocabulary.is_some() => self.vocab_size * self.hidden_size,
             Output::NextTokenLogits | Output::Embedding => 0,
             Output::PooledLogits | Output::TokenLogits => self.hidden_size * self.hidden_size,
             Output::LogProbabilities => self.vocab_size * self.hidden_size,
+        }
+    }
+
+    /// The most rows of a pass of `rows` for which all tokens' logits are computed.
+    pub fn vocabulary_rows(&self, rows: usize) -> usize {
+        match self.output {
+            Output::LogProbabilities => rows,
+            _ if self.vocabulary.is_some() => rows.min(MAX_CHOICES),
+            _ => 0,
         }
     }
 

@@ -34,11 +34,11 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-pub use config::{Activation, Attention, Convolution, Experts, ModelConfig, NormKind, NormPlacement};
+pub use config::{Activation, Attention, Convolution, Experts, ModelConfig, NormKind, NormPlacement, Vocabulary};
 pub use positions::{RelativePositions, Rope, RopeScaling};
 pub use weights::{Embeddings, Expert, Head, Linear, Norm, RelativeTerms};
 
-use crate::batch::{MAX_OUTPUTS, MAX_TABLE, Pass, Pooling, SECOND, Segment};
+use crate::batch::{MAX_CHOICES, MAX_OUTPUTS, MAX_TABLE, Pass, Pooling, SECOND, Segment};
 use crate::checkpoint::Weight;
 
 /// What a workspace and a pool are sized for.
@@ -61,6 +61,8 @@ impl Capacity {
     fn admit(&self, pass: &Pass) -> Result<()> {
         let fits = pass.tokens.len() <= self.rows
             && pass.outputs.len() <= MAX_OUTPUTS
+            && pass.choices.len() <= MAX_CHOICES.min(pass.outputs.len())
+            && pass.choices.iter().all(|&output| (output as usize) < pass.outputs.len())
             && pass.table.len() <= MAX_TABLE
             && pass.table.iter().all(|&page| (page as usize) < self.pages)
             && pass.segments.iter().all(|segment| segment.context <= self.context);
@@ -225,6 +227,9 @@ pub trait Ops: Send {
     /// Loads an embedding table.
     fn table(&self, weight: &Weight) -> Result<Self::Table>;
 
+    /// The same weights as a matrix that gives the logits of all tokens. The two may share their memory.
+    fn vocabulary(&self, table: &Self::Table) -> Result<Self::Matrix>;
+
     /// Loads the weights of the model's kind of [`RelativePositions`].
     fn relative(&self, terms: &RelativeTerms) -> Result<Self::Relative>;
 
@@ -293,6 +298,10 @@ pub trait Ops: Send {
     /// Applies a head without an activation to every token. Its values go before the results of the next
     /// [`head`](Self::head).
     fn probe(&mut self, pass: &Pass, probe: &Head<Self::Vectors>) -> Result<()>;
+
+    /// Finds the likeliest token after each of the pass's choices, from the narrowed `Residual`. Their ids go before the
+    /// results of the next [`head`](Self::head), and after the probe's. Where a logit is not finite, the id is a NaN.
+    fn choose_tokens(&mut self, pass: &Pass, vocabulary: &Self::Matrix) -> Result<()>;
 
     /// Makes the logits of `rows` the results, in FP32.
     fn head(&mut self, rows: Rows, head: &Head<Self::Vectors>) -> Result<()>;

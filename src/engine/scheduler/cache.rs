@@ -24,9 +24,12 @@ type Edge = (Parent, u32);
 
 #[derive(Clone, Copy, Default)]
 struct Page {
-    /// A free page has none. Nor has a prompt's last token, which is never reused because its logits are wanted.
+    /// A free page has none. Nor has a prompt's last token, which is never reused because its logits are wanted. A
+    /// prompt that grows gives every token one, unless another page has that already.
     edge: Option<Edge>,
     leases: u32,
+    /// Those of the leases whose prompts grow.
+    growing_leases: u32,
     /// The page's neighbours in the ring of idle pages, while it is idle.
     older: u32,
     newer: u32,
@@ -38,6 +41,8 @@ pub struct Lease {
     tree: u32,
     path: Vec<u32>,
     reserved: usize,
+    /// Whether tokens are generated after the prompt. Such a lease lasts for many passes.
+    grows: bool,
 }
 
 impl Lease {
@@ -58,6 +63,8 @@ pub struct Cache {
     leased: usize,
     /// The number of pages that leases have claimed and not yet taken.
     reserved: usize,
+    /// The number of pages that growing leases hold or have claimed.
+    for_growing: usize,
 }
 
 impl Cache {
@@ -69,6 +76,7 @@ impl Cache {
             free: (0..sentinel).rev().collect(),
             leased: 0,
             reserved: 0,
+            for_growing: 0,
         }
     }
 
@@ -85,33 +93,46 @@ impl Cache {
         self.capacity() - self.in_use()
     }
 
+    /// The pages in use that stay so until some generation ends.
+    pub fn for_growing(&self) -> usize {
+        self.for_growing
+    }
+
+    /// How many more those would be with a prompt that grows to `len` tokens.
+    pub fn growth(&self, tree: u32, prompt: &[u32], len: usize) -> usize {
+        let is_counted = |page: &u32| self.pages[*page as usize].growing_leases > 0;
+        len - self.cached_after(tree, &[], prompt).take_while(is_counted).count()
+    }
+
     /// How many of the prompt's first tokens need no computing.
     pub fn cached_len(&self, tree: u32, prompt: &[u32]) -> usize {
         self.cached_after(tree, &[], prompt).count()
     }
 
-    /// Holds the prompt's cached prefix and reserves the rest, if there is room for all of it.
-    pub fn lease(&mut self, tree: u32, prompt: &[u32]) -> Option<Lease> {
+    /// Holds the prompt's cached prefix and reserves the rest, if there is room for all of it. The prompt may grow to
+    /// `len` tokens.
+    pub fn lease(&mut self, tree: u32, prompt: &[u32], len: usize) -> Option<Lease> {
         let path: Vec<u32> = self.cached_after(tree, &[], prompt).collect();
         let already_leased = path.iter().filter(|&&page| self.pages[page as usize].leases > 0).count();
-        if prompt.len() - already_leased > self.available() {
+        if len - already_leased > self.available() {
             return None;
         }
 
-        self.hold(&path);
-        let reserved = prompt.len() - path.len();
-        self.reserved += reserved;
-        Some(Lease { tree, path, reserved })
+        let grows = len > prompt.len();
+        self.hold(&path, grows);
+
+        let mut lease = Lease { tree, path, reserved: 0, grows };
+        let reserved = len - lease.path.len();
+        self.set_reserved(&mut lease, reserved);
+        Some(lease)
     }
 
     /// Extends the lease over what other prompts have added meanwhile.
     pub fn catch_up(&mut self, lease: &mut Lease, prompt: &[u32]) {
         let found: Vec<u32> = self.cached_after(lease.tree, &lease.path, prompt).collect();
-        self.hold(&found);
+        self.hold(&found, lease.grows);
         lease.path.extend(&found);
-
-        lease.reserved -= found.len();
-        self.reserved -= found.len();
+        self.set_reserved(lease, lease.reserved - found.len());
     }
 
     /// [Catches up](Self::catch_up), and then extends the lease by at most `limit` new pages. Returns the number of
@@ -122,23 +143,44 @@ impl Cache {
         let start = lease.path.len();
         let new_pages = limit.min(prompt.len() - start);
         for (position, &token) in prompt.iter().enumerate().skip(start).take(new_pages) {
-            let is_reusable = position + 1 < prompt.len();
-            let edge = is_reusable.then(|| (Parent::at_end_of(lease.tree, &lease.path), token));
-            let page = self.allocate(edge);
+            let edge = (Parent::at_end_of(lease.tree, &lease.path), token);
+            let is_reusable = if lease.grows { self.can_hang(edge) } else { position + 1 < prompt.len() };
+            let page = self.allocate(is_reusable.then_some(edge), lease.grows);
             lease.path.push(page);
         }
 
         self.leased += new_pages;
-        lease.reserved -= new_pages;
-        self.reserved -= new_pages;
+        self.set_reserved(lease, lease.reserved - new_pages);
         new_pages
     }
 
-    pub fn release(&mut self, lease: Lease) {
-        self.reserved -= lease.reserved;
+    /// Whether a new page can have this place in the tree. A parent that is not in the tree is freed with its lease.
+    fn can_hang(&self, edge: Edge) -> bool {
+        let is_in_tree = match edge.0 {
+            Parent::Root(_) => true,
+            Parent::Page(page) => self.pages[page as usize].edge.is_some(),
+        };
+        is_in_tree && !self.edges.contains_key(&edge)
+    }
+
+    fn set_reserved(&mut self, lease: &mut Lease, pages: usize) {
+        self.reserved = self.reserved + pages - lease.reserved;
+        if lease.grows {
+            self.for_growing = self.for_growing + pages - lease.reserved;
+        }
+        lease.reserved = pages;
+    }
+
+    pub fn release(&mut self, mut lease: Lease) {
+        self.set_reserved(&mut lease, 0);
 
         for &page in lease.path.iter().rev() {
             let entry = &mut self.pages[page as usize];
+            if lease.grows {
+                entry.growing_leases -= 1;
+                self.for_growing -= usize::from(entry.growing_leases == 0);
+            }
+
             entry.leases -= 1;
             if entry.leases > 0 {
                 continue;
@@ -179,18 +221,24 @@ impl Cache {
     }
 
     /// Puts one more lease on each of these cached pages.
-    fn hold(&mut self, pages: &[u32]) {
+    fn hold(&mut self, pages: &[u32], grows: bool) {
         for &page in pages {
             if self.pages[page as usize].leases == 0 {
                 self.unlink(page);
                 self.leased += 1;
             }
-            self.pages[page as usize].leases += 1;
+
+            let entry = &mut self.pages[page as usize];
+            entry.leases += 1;
+            if grows {
+                self.for_growing += usize::from(entry.growing_leases == 0);
+                entry.growing_leases += 1;
+            }
         }
     }
 
     /// Takes a free page, or else the one that has been idle the longest, and hangs it in the tree at `edge`.
-    fn allocate(&mut self, edge: Option<Edge>) -> u32 {
+    fn allocate(&mut self, edge: Option<Edge>, grows: bool) -> u32 {
         let page = match self.free.pop() {
             Some(page) => page,
             None => self.evict_oldest(),
@@ -199,7 +247,8 @@ impl Cache {
         if let Some(edge) = edge {
             self.edges.insert(edge, page);
         }
-        self.pages[page as usize] = Page { edge, leases: 1, ..Page::default() };
+        self.pages[page as usize] = Page { edge, leases: 1, growing_leases: grows.into(), ..Page::default() };
+        self.for_growing += usize::from(grows);
         page
     }
 
@@ -244,7 +293,7 @@ impl Cache {
         let pool: Vec<u32> = (0..self.sentinel()).collect();
         let leased: Vec<u32> = pool.iter().copied().filter(|&page| self.pages[page as usize].leases > 0).collect();
         assert_eq!(leased.len(), self.leased);
-        assert!(self.in_use() <= self.capacity());
+        assert!(self.for_growing <= self.in_use() && self.in_use() <= self.capacity());
 
         let ring = std::iter::successors(Some(self.sentinel()), |&page| Some(self.pages[page as usize].newer));
         let idle = ring.skip(1).take(self.pages.len()).take_while(|&page| page != self.sentinel());

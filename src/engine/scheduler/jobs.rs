@@ -7,12 +7,25 @@ use super::JobId;
 use super::cache::Lease;
 use crate::batch::Job;
 
-/// Jobs that wait in one line. Each tenant has a flow of short jobs and a flow of long ones, so a flood does not starve
-/// another tenant, and short jobs go between the parts of a long one.
+/// The kinds of work that wait apart. A tie goes to the earlier kind.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    /// Jobs that are generating, and want one more token.
+    Steps,
+    /// Jobs that run in a single pass.
+    Short,
+    /// Jobs that may be spread over several passes.
+    Long,
+    /// Jobs that are to generate, until their prompts are computed.
+    Generations,
+}
+
+/// Jobs that wait in one line. Each tenant has a flow in each lane, so a flood does not starve another tenant, and short
+/// jobs go between the parts of a long one.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Flow {
-    /// Whether the jobs may be spread over several passes. It comes first, so that a tie goes to the short jobs.
-    pub is_long: bool,
+    /// It comes first, so that it breaks ties.
+    pub lane: Lane,
     /// The tenant's prefix tree in the KV cache, or 0 if there is no cache.
     pub tree: u32,
     pub tenant: Arc<str>,
@@ -29,6 +42,8 @@ pub struct Progress {
     pub lease: Option<Lease>,
     /// A row for each sequence that has been scored.
     pub rows: Vec<Vec<f32>>,
+    /// The tokens that it has generated. They are at the end of its sequence too.
+    pub written: Vec<u32>,
     pub computed_tokens: usize,
     /// Whether it gave a score that is not finite, and now runs once more, alone.
     pub was_retried: bool,
@@ -105,11 +120,17 @@ impl<T> Jobs<T> {
             next_sequence: 0,
             lease: None,
             rows: Vec::new(),
+            written: Vec::new(),
             computed_tokens: 0,
             was_retried: false,
         };
         self.entries.insert(id, Entry { progress, owner });
         id
+    }
+
+    /// Lines up a job that has generated a token, and wants another.
+    pub fn wait_for_step(&mut self, flow: Flow, id: JobId) {
+        self.waiting.entry(flow).or_default().push_back(id);
     }
 
     pub fn remove(&mut self, id: JobId) -> Option<Entry<T>> {

@@ -1,6 +1,6 @@
 //! Decides which tokens each forward pass computes. It deals in numbers only, and never waits.
 //!
-//! A [`Scheduler`] serves one model on one device. Its `Jobs` wait in flows, two for each tenant, and a [`FairQueue`]
+//! A [`Scheduler`] serves one model on one device. Its `Jobs` wait in flows, a few for each tenant, and a [`FairQueue`]
 //! says which flow's turn it is. A `PassPlanner` then decides how much of that flow's first job fits in the `Plan` of
 //! the next pass. There are two planners. The paged one leases pages from the KV `Cache`, so that prompts share their
 //! prefixes and a long one can run in chunks. The other packs whole sequences, and has no cache.
@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use cache::{Cache, Lease};
 pub use fair::FairQueue;
-use jobs::{Entry, Flow, Jobs};
+use jobs::{Entry, Flow, Jobs, Lane};
 use paged::PagedPlanner;
 use planner::{PassPlanner, Plan, Room, Turn};
 use probe_values::ProbeValues;
@@ -37,6 +37,8 @@ const SHORT_JOB_TOKENS: usize = 1024;
 pub enum Outcome {
     /// A row for each sequence, and the number of tokens computed for them.
     Scored { logits: Vec<Vec<f32>>, computed: usize },
+    /// The tokens that followed its prompt, and the number of tokens computed for them.
+    Generated { tokens: Vec<u32>, computed: usize },
     /// A logit was not finite. Where there is a cache, that happened again when the job ran alone on an empty one.
     NotFinite,
 }
@@ -53,14 +55,16 @@ pub struct Scheduler<T> {
     fair_queue: FairQueue<Flow>,
     jobs: Jobs<T>,
     running: Option<Plan>,
+    /// The tokens that the running pass chooses.
+    running_choices: usize,
     /// It may read what the running pass writes, so it is dropped unless that pass succeeds.
     prepared: Option<Plan>,
     probe_values: ProbeValues,
 }
 
 impl<T> Scheduler<T> {
-    /// A pass computes at most `budget` tokens. No prompt may be longer than `pages`, or than
-    /// [`MAX_TABLE`](crate::batch::MAX_TABLE).
+    /// A pass computes at most `budget` tokens. No prompt, with all that it may generate, may be longer than `pages`, or
+    /// than [`MAX_TABLE`](crate::batch::MAX_TABLE).
     pub fn paged(budget: usize, pages: usize) -> Self {
         Self::new(budget, Box::new(PagedPlanner::new(budget.min(SHORT_JOB_TOKENS), pages)))
     }
@@ -78,6 +82,7 @@ impl<T> Scheduler<T> {
             fair_queue: FairQueue::new(),
             jobs: Jobs::new(),
             running: None,
+            running_choices: 0,
             prepared: None,
             probe_values: ProbeValues::default(),
         }
@@ -99,10 +104,14 @@ impl<T> Scheduler<T> {
 
     pub fn submit(&mut self, tenant: &Arc<str>, job: Job, owner: T) -> JobId {
         let flow = self.planner.flow(tenant, &job);
-        if self.jobs.is_idle(&flow) {
-            self.fair_queue.resume(&flow);
-        }
+        self.resume(&flow);
         self.jobs.insert(flow, job, owner)
+    }
+
+    fn resume(&mut self, flow: &Flow) {
+        if self.jobs.is_idle(flow) {
+            self.fair_queue.resume(flow);
+        }
     }
 
     /// Drops a job, unless it has ended. What the running pass writes for it stays cached for others.
@@ -134,13 +143,15 @@ impl<T> Scheduler<T> {
         }
 
         let prepared = self.prepared.take().unwrap_or_default();
-        let mut plan = self.fill(prepared, self.budget)?;
+        let room = Room { budget: self.budget, for_long_jobs: self.budget, workspace: self.max_budget };
+        let mut plan = self.fill(prepared, room)?;
         for id in plan.jobs() {
             let entry = self.jobs.get_mut(id).expect("a plan holds live jobs");
             on_included(&mut entry.owner);
         }
 
         let pass = std::mem::take(&mut plan.pass);
+        self.running_choices = pass.choices.len();
         self.running = Some(plan);
         Some(pass)
     }
@@ -151,9 +162,12 @@ impl<T> Scheduler<T> {
         let running_tokens = self.running.as_ref().map_or(0, Plan::tokens);
         let can_fill_a_pass = self.backlog() >= running_tokens + self.budget;
         if self.has_cache() && can_fill_a_pass && self.prepared.is_none() {
-            // Long jobs leave some room, so that a short one that comes meanwhile can still join this pass.
-            let for_long_jobs = self.budget - SHORT_JOB_TOKENS.min(self.budget / 2);
-            self.prepared = self.fill(Plan::default(), for_long_jobs);
+            // All jobs leave room for the tokens that are being chosen. Long ones leave more, so that a short one that
+            // comes meanwhile can still join this pass.
+            let budget = self.budget.saturating_sub(self.running_choices);
+            let for_long_jobs = budget - SHORT_JOB_TOKENS.min(budget / 2);
+            let workspace = self.max_budget - self.running_choices;
+            self.prepared = self.fill(Plan::default(), Room { budget, for_long_jobs, workspace });
         }
     }
 
@@ -206,6 +220,10 @@ impl<T> Scheduler<T> {
     /// Ends the job if this is its last row.
     fn record_row(&mut self, id: JobId, row: Vec<f32>) -> Option<(T, Outcome)> {
         let progress = &mut self.jobs.get_mut(id)?.progress;
+        if progress.job.generation().is_some() {
+            return self.record_token(id, row[0] as u32);
+        }
+
         progress.rows.push(row);
         if !progress.is_scored() {
             return None;
@@ -213,6 +231,28 @@ impl<T> Scheduler<T> {
 
         let Entry { progress, owner } = self.jobs.remove(id)?;
         Some((owner, Outcome::Scored { logits: progress.rows, computed: progress.computed_tokens }))
+    }
+
+    /// Ends the job if this is its last token, and otherwise lines it up for the next.
+    fn record_token(&mut self, id: JobId, token: u32) -> Option<(T, Outcome)> {
+        let progress = &mut self.jobs.get_mut(id)?.progress;
+        progress.written.push(token);
+
+        if progress.job.generation()?.ends_with(&progress.written) {
+            let Entry { progress, owner } = self.jobs.remove(id)?;
+            self.release(progress.lease);
+            return Some((owner, Outcome::Generated { tokens: progress.written, computed: progress.computed_tokens }));
+        }
+
+        progress.job.push(token);
+        progress.next_sequence = 0;
+        // A sound token shows that the fault was another job's, so it need not go on alone.
+        progress.was_retried = false;
+
+        let flow = Flow { lane: Lane::Steps, ..progress.flow.clone() };
+        self.resume(&flow);
+        self.jobs.wait_for_step(flow, id);
+        None
     }
 
     /// Deals with a job that gave a score that is not finite.
@@ -234,9 +274,9 @@ impl<T> Scheduler<T> {
     }
 
     /// Gives the flows their turns until nothing more fits. Returns `None` if the plan then has no job.
-    fn fill(&mut self, mut plan: Plan, for_long_jobs: usize) -> Option<Plan> {
-        let room = Room { budget: self.budget, for_long_jobs, workspace: self.max_budget };
+    fn fill(&mut self, mut plan: Plan, room: Room) -> Option<Plan> {
         plan.a_job_waits_for_pages = false;
+        plan.a_job_waits_for_generations = false;
         let mut round = self.fair_queue.round(self.jobs.waiting_flows());
 
         while !plan.is_closed

@@ -2,14 +2,17 @@
 //!
 //! A short job runs in a single pass, or waits for the next. A long job runs in chunks that take whatever room a pass
 //! has left. In both cases, the tokens that are cached are not computed again.
+//!
+//! A job that generates starts as a long one, with pages for its whole budget. It then keeps those, and adds one token to
+//! each pass. Such jobs together get half of the pool, so that short ones never wait for them to end.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::cache::Cache;
-use super::jobs::{Flow, Progress};
+use super::cache::{Cache, Lease};
+use super::jobs::{Flow, Lane, Progress};
 use super::planner::{PassPlanner, Plan, Room, Turn};
-use crate::batch::{Job, MAX_OUTPUTS, MAX_TABLE, Pass};
+use crate::batch::{Job, MAX_CHOICES, MAX_OUTPUTS, MAX_TABLE, Pass};
 
 pub struct PagedPlanner {
     /// The most tokens that a short job computes. Every pass has room for that many.
@@ -23,6 +26,8 @@ pub struct PagedPlanner {
 enum Shortage {
     RoomInPass,
     Pages,
+    /// Pages that only the end of a generation frees.
+    PagesOfGenerations,
 }
 
 impl PagedPlanner {
@@ -53,17 +58,46 @@ impl PagedPlanner {
             return Err(Shortage::RoomInPass);
         }
         if job.distinct_tokens() > self.cache.available() {
-            return Err(Shortage::Pages);
+            return Err(self.shortage_of(job.distinct_tokens()));
         }
         Ok(())
     }
 
+    /// What a job lacks that cannot have so many pages now.
+    fn shortage_of(&self, pages: usize) -> Shortage {
+        let is_held_up = self.cache.for_growing() + pages > self.cache.capacity();
+        if is_held_up { Shortage::PagesOfGenerations } else { Shortage::Pages }
+    }
+
+    /// Takes the pages of the job's next prompt, and those of all that it may generate.
+    fn lease(&mut self, progress: &Progress, plan: &Plan) -> Result<Lease, Shortage> {
+        let Progress { job, flow, .. } = progress;
+        let prompt = &job.sequences()[progress.next_sequence];
+        let generates = job.generation().is_some();
+        let len = if generates { job.distinct_tokens() } else { prompt.len() };
+
+        if generates {
+            // One that is larger than the share runs when no other does.
+            let held = self.cache.for_growing();
+            let is_over_share =
+                held > 0 && held + self.cache.growth(flow.tree, prompt, len) > self.cache.capacity() / 2;
+            if is_over_share || plan.a_job_waits_for_generations {
+                return Err(Shortage::PagesOfGenerations);
+            }
+        }
+        if plan.a_job_waits_for_pages {
+            return Err(Shortage::Pages);
+        }
+        self.cache.lease(flow.tree, prompt, len).ok_or_else(|| self.shortage_of(len))
+    }
+
     /// Adds as much of a job as fits. A job that waits for pages holds none, so jobs cannot deadlock.
     fn add_job(&mut self, progress: &mut Progress, plan: &mut Plan, room: Room) -> Result<(), Shortage> {
-        let mut limit = room.for_long_jobs;
+        let is_step = progress.lease.is_some() && !progress.written.is_empty();
+        let mut limit = if is_step { room.workspace } else { room.for_long_jobs };
 
         // A continuation whose start has been evicted meanwhile is short no more.
-        if !progress.flow.is_long && progress.lease.is_none() {
+        if progress.flow.lane == Lane::Short && progress.lease.is_none() {
             let new_tokens = self.new_tokens(progress.flow.tree, &progress.job);
             if self.is_short(&progress.job, new_tokens) {
                 self.check_room_for_all(&progress.job, new_tokens, &plan.pass, room)?;
@@ -79,18 +113,20 @@ impl PagedPlanner {
 
     /// Adds as much of the job's next prompt as fits in a pass of `limit` tokens.
     fn add_chunk(&mut self, progress: &mut Progress, plan: &mut Plan, limit: usize) -> Result<(), Shortage> {
+        // The lease is taken even when the pass is full, since it keeps what this prompt shares with the last one.
+        if progress.lease.is_none() {
+            progress.lease = Some(self.lease(progress, plan)?);
+        }
+        let lease = progress.lease.as_mut().expect("it was taken above");
+
         let prompt = &progress.job.sequences()[progress.next_sequence];
         let is_probe = progress.job.is_probe();
+        let generates = progress.job.generation().is_some();
         let pass = &mut plan.pass;
 
-        // The lease is taken even when the pass is full, since it keeps what this prompt shares with the last one.
-        if progress.lease.is_none() && !plan.a_job_waits_for_pages {
-            progress.lease = self.cache.lease(progress.flow.tree, prompt);
-        }
-        let lease = progress.lease.as_mut().ok_or(Shortage::Pages)?;
-
         let room = limit.saturating_sub(pass.tokens.len());
-        if room == 0 || pass.outputs.len() == MAX_OUTPUTS || pass.table.len() + prompt.len() > MAX_TABLE {
+        let has_no_output = pass.outputs.len() == MAX_OUTPUTS || generates && pass.choices.len() == MAX_CHOICES;
+        if room == 0 || has_no_output || pass.table.len() + prompt.len() > MAX_TABLE {
             return Err(Shortage::RoomInPass);
         }
 
@@ -106,13 +142,16 @@ impl PagedPlanner {
             return Ok(());
         }
 
-        let lease = progress.lease.take().expect("the lease was extended above");
         if is_probe {
             plan.probes.push((progress.id, lease.path().to_vec()));
         } else {
             plan.outputs.push(progress.id);
         }
-        plan.leases.push(lease);
+        if generates {
+            pass.choose_after_last();
+        } else {
+            plan.leases.extend(progress.lease.take());
+        }
         progress.next_sequence += 1;
         Ok(())
     }
@@ -125,7 +164,12 @@ impl PassPlanner for PagedPlanner {
 
         // A step of an answer is short however long its prompt, or it would wait for a long job at every step.
         let new_tokens = if job.is_continuation() { self.new_tokens(tree, job) } else { job.distinct_tokens() };
-        Flow { is_long: !self.is_short(job, new_tokens), tree, tenant: tenant.clone() }
+        let lane = match job.generation() {
+            Some(_) => Lane::Generations,
+            None if self.is_short(job, new_tokens) => Lane::Short,
+            None => Lane::Long,
+        };
+        Flow { lane, tree, tenant: tenant.clone() }
     }
 
     fn add(&mut self, progress: &mut Progress, plan: &mut Plan, room: Room) -> Turn {
@@ -134,6 +178,10 @@ impl PassPlanner for PagedPlanner {
             Err(Shortage::RoomInPass) => Turn::Blocked,
             Err(Shortage::Pages) => {
                 plan.a_job_waits_for_pages = true;
+                Turn::Blocked
+            }
+            Err(Shortage::PagesOfGenerations) => {
+                plan.a_job_waits_for_generations = true;
                 Turn::Blocked
             }
         }

@@ -48,6 +48,8 @@ pub struct Plan {
     pub leases: Vec<Lease>,
     /// Once a job waits for pages, no job behind it may lease any. A large job would otherwise wait for ever.
     pub a_job_waits_for_pages: bool,
+    /// Once a job waits for generations to end, which takes many passes, only further generations stay behind it.
+    pub a_job_waits_for_generations: bool,
     /// Whether it has a job that must run alone.
     pub is_closed: bool,
 }

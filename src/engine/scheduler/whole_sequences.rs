@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::cache::Cache;
-use super::jobs::{Flow, Progress};
+use super::jobs::{Flow, Lane, Progress};
 use super::planner::{PassPlanner, Plan, Room, Turn};
 use crate::batch::{Job, MAX_OUTPUTS};
 
@@ -12,7 +12,8 @@ pub struct WholeSequencePlanner;
 
 impl PassPlanner for WholeSequencePlanner {
     fn flow(&mut self, tenant: &Arc<str>, job: &Job) -> Flow {
-        Flow { tree: 0, tenant: tenant.clone(), is_long: job.sequences().len() > 1 }
+        let lane = if job.sequences().len() > 1 { Lane::Long } else { Lane::Short };
+        Flow { lane, tree: 0, tenant: tenant.clone() }
     }
 
     /// A turn is one sequence, so the windows of a long text share their passes with other jobs.

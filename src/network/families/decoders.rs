@@ -184,6 +184,7 @@ pub fn parse(family: Family, json: Value) -> Result<Description> {
         max_positions: file.max_position_embeddings,
         embedding_scale: 1.0,
         output: Output::NextTokenLogits,
+        vocabulary: None,
         attention: Attention::Paged,
         sliding_windows: file.sliding_windows(family)?,
         query_pre_attn_scalar: head_dim as f32,

@@ -291,6 +291,7 @@ impl Sizes {
             final_softcap: None,
             qk_norm: false,
             attention_sinks: false,
+            vocabulary: None,
             rope: None,
             relative_positions: None,
             norm: NormKind::Layer,

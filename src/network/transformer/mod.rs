@@ -7,7 +7,7 @@ mod weights;
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::Forward;
 use super::forward::Results;
@@ -71,6 +71,8 @@ pub struct Transformer<O: Ops> {
     convolution: Option<Convolution<O>>,
     needed: Needed,
     ending: Ending<O>,
+    /// Only a network that generates has it.
+    vocabulary: Option<O::Matrix>,
     results: Results,
     probe: Option<LoadedProbe<O>>,
     /// The tokens of the last pass, and the probe's values for them.
@@ -99,6 +101,10 @@ impl<O: Ops> Transformer<O> {
         if let Needed::Pooled(pooling) = self.needed {
             self.ops.pool(pass, pooling)?;
             rows = Rows::Outputs(pass);
+        }
+        if !pass.choices.is_empty() {
+            let vocabulary = self.vocabulary.as_ref().context("this network was not loaded to generate")?;
+            self.ops.choose_tokens(pass, vocabulary)?;
         }
         self.end(pass, rows)
     }

@@ -17,7 +17,9 @@ use crate::network::tensors::{
     Tensors,
 };
 use crate::network::{Probe, Readout};
-use crate::ops::{Embeddings, Head, Linear, ModelConfig, Norm, Ops, RelativePositions, RelativeTerms, Sublayer};
+use crate::ops::{
+    Embeddings, Head, Linear, ModelConfig, Norm, Ops, RelativePositions, RelativeTerms, Sublayer, Vocabulary,
+};
 
 impl<O: Ops> Transformer<O> {
     /// `ops` must have been made for the description's padded sizes.
@@ -34,6 +36,11 @@ impl<O: Ops> Transformer<O> {
         let layers = layers.collect::<Result<_>>()?;
 
         let (ending, bias) = loader.ending(&tensors.head, readout)?;
+        let vocabulary = match (&tensors.head, config.vocabulary) {
+            (_, Some(Vocabulary::Tied)) => Some(ops.vocabulary(&embeddings.tokens)?),
+            (HeadTensors::Vocabulary(own), Some(Vocabulary::Own)) => Some(ops.vocabulary(&ops.table(own)?)?),
+            _ => None,
+        };
         let results = Results::new(config, bias);
         let needed = needed(description, readout);
         let probe = readout.probe.map(|probe| loader.probe(probe)).transpose()?;
@@ -47,6 +54,7 @@ impl<O: Ops> Transformer<O> {
             convolution,
             needed,
             ending,
+            vocabulary,
             results,
             probe,
             probed_tokens: 0,

@@ -82,7 +82,7 @@ impl<O: Ops> Layer<O> {
         let is_classifier = matches!(config.output, Output::PooledLogits | Output::TokenLogits);
         let has_head = is_classifier || config.output == Output::NextTokenLogits;
         let has_probe = config.has_kv_cache() && capacity.probe_outputs > 0;
-        let has_vocabulary = config.output == Output::LogProbabilities;
+        let has_vocabulary = config.vocabulary_rows(1) > 0;
 
         let mut maker = Maker { ops, config, random: SmallRng::seed_from_u64(0) };
         let convolution =
@@ -220,7 +220,7 @@ impl<O: Ops> Maker<'_, O> {
         let (weight, reference) = self.weights(rows, self.config.hidden_size)?;
         let sources = Tensor::arange(0, rows as u32, &Device::Cpu)?;
 
-        let device = self.ops.matrix(Sublayer::Head, &[weight.into()])?;
+        let device = self.ops.vocabulary(&self.ops.table(&weight)?)?;
         Ok(Mirrored {
             device,
             reference: RepeatingLinear { distinct: candle_nn::Linear::new(reference, None), sources },

@@ -84,7 +84,7 @@ pub fn run<O: Ops>(ops: &mut O, config: &ModelConfig, capacity: &Capacity) -> Re
     O::enter(&ops.context(), || steps::run(ops, config, capacity, &pass))
 }
 
-/// Three prompts of ragged lengths that fork from one another, on the last pages of the pool.
+/// Three prompts of ragged lengths that fork from one another, on the last pages of the pool. Two want a token.
 fn paged_pass(capacity: &Capacity, vocab_size: usize) -> Pass {
     /// For each prompt, the tokens that it shares with the one before, and its new ones.
     const PROMPTS: [(usize, usize); 3] = [(0, 71), (33, 1), (17, 37)];
@@ -100,6 +100,9 @@ fn paged_pass(capacity: &Capacity, vocab_size: usize) -> Pass {
 
         let tokens: Vec<u32> = (0..new).map(|index| ((index * 7 + shared) % vocab_size) as u32).collect();
         pass.push(&tokens, &path, true);
+        if shared > 0 {
+            pass.choose_after_last();
+        }
     }
     pass
 }

@@ -273,6 +273,7 @@ impl<'a, O: Ops> Check<'a, O> {
             Output::NextTokenLogits => {
                 self.probe()?;
                 self.attention_of_outputs()?;
+                self.choices()?;
                 self.head(Rows::Outputs(self.pass))
             }
             Output::PooledLogits => {
@@ -302,6 +303,21 @@ impl<'a, O: Ops> Check<'a, O> {
         self.ops.head(Rows::Outputs(self.pass), &head.device)?;
         let found = Tensor::new(&self.ops.results()?[..expected.elem_count()], &Device::Cpu)?;
         self.report.compare("probe", &found.reshape(expected.shape())?, &expected)
+    }
+
+    /// Rounding may decide between two tokens, so it is the logits of the chosen ones that are compared.
+    fn choices(&mut self) -> Result<()> {
+        let (Some(vocabulary), Some(head)) = (&self.layer.vocabulary, &self.layer.head) else { return Ok(()) };
+        let rows = Rows::Outputs(self.pass);
+        let choices = Tensor::new(&self.pass.choices[..], &Device::Cpu)?;
+        let logits = vocabulary.apply(&self.read(rows, Buffer::Residual)?.index_select(&choices, 0)?)?;
+
+        self.ops.choose_tokens(self.pass, &vocabulary.device)?;
+        self.ops.head(rows, &head.device)?;
+
+        let logit_of = |(row, token): (Vec<f32>, f32)| row.get(token as usize).copied().unwrap_or(f32::NAN);
+        let found = logits.to_vec2()?.into_iter().zip(self.ops.results()?).map(logit_of);
+        self.report.compare("next token", &Tensor::from_iter(found, &Device::Cpu)?, &logits.max(1)?)
     }
 
     /// Checks the start of a last layer that computes only the outputs.

@@ -4,7 +4,7 @@ use candle_core::Device;
 
 use super::*;
 use crate::batch::Output;
-use crate::ops::{Activation, Convolution, Experts, NormKind, NormPlacement, RelativePositions, Rope};
+use crate::ops::{Activation, Convolution, Experts, NormKind, NormPlacement, RelativePositions, Rope, Vocabulary};
 
 const VOCAB_SIZE: usize = 61;
 const CAPACITY: Capacity = Capacity { rows: 640, pages: 700, context: 600, labels: 3, probe_outputs: 5 };
@@ -25,6 +25,7 @@ fn awkward_decoders() -> [ModelConfig; 4] {
         max_positions: CAPACITY.context,
         embedding_scale: 1.0,
         output: Output::NextTokenLogits,
+        vocabulary: None,
         attention: Attention::Paged,
         sliding_windows: vec![None; 2],
         query_pre_attn_scalar: 40.0,
@@ -52,6 +53,7 @@ fn awkward_decoders() -> [ModelConfig; 4] {
         activation: Activation::Silu,
         norm_placement: NormPlacement::Pre,
         qk_norm: true,
+        vocabulary: Some(Vocabulary::Own),
         ..gemma.clone()
     };
     let wide_heads = ModelConfig {
@@ -169,6 +171,9 @@ fn long_pass() -> Pass {
 
         let tokens: Vec<u32> = (0..new).map(|index| ((index * index + shared) % VOCAB_SIZE) as u32).collect();
         pass.push(&tokens, &path, prompt != UNFINISHED_PROMPT);
+        if prompt % 2 == 0 {
+            pass.choose_after_last();
+        }
     }
     pass
 }

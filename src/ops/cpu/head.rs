@@ -5,15 +5,15 @@ use std::f32::consts::{LN_2, LOG2_E};
 use super::linear::{Matrix, Target};
 use super::memory::Disjoint;
 use super::{CpuOps, apply_norm, vector};
-use crate::batch::{Output, Pass, Pooling};
-use crate::ops::{Head, ModelConfig, id_and_type};
+use crate::batch::{Pass, Pooling};
+use crate::ops::{Head, ModelConfig, Sublayer, id_and_type};
 
 /// The tokens of the vocabulary whose logits are held at a time.
 const VOCABULARY_SLICE: usize = 1536;
 
-/// The logits that the workspace holds for each row.
-pub fn slice_width(config: &ModelConfig) -> usize {
-    if config.output == Output::LogProbabilities { VOCABULARY_SLICE } else { 0 }
+/// The logits that a workspace of `rows` holds.
+pub fn slice_values(config: &ModelConfig, rows: usize) -> usize {
+    config.vocabulary_rows(rows) * VOCABULARY_SLICE
 }
 
 /// A row's softmax over the slices so far, in units of log2.
@@ -83,6 +83,40 @@ impl CpuOps {
             }
         });
         logits
+    }
+
+    /// Of equal logits, the first wins.
+    pub(super) fn likeliest_tokens(&mut self, pass: &Pass, vocabulary: &Matrix) -> Vec<f32> {
+        let hidden_size = self.config.hidden_size;
+        let rows = pass.choices.len();
+        let normed = self.normed.writer(self.plan.matmul(Sublayer::Head).kernel, hidden_size);
+        for (row, &output) in pass.choices.iter().enumerate() {
+            // SAFETY: no other thread has the tiles.
+            unsafe { normed.store(row, 0, &self.residual[output as usize * hidden_size..][..hidden_size]) };
+        }
+
+        let vocab_size = vocabulary.panels.outputs;
+        let mut highest = vec![f32::NEG_INFINITY; rows];
+        let mut tokens = vec![f32::NAN; rows];
+
+        for first in (0..vocab_size).step_by(VOCABULARY_SLICE) {
+            let slice = first..vocab_size.min(first + VOCABULARY_SLICE);
+            let target = Target { values: &mut self.logit_slice, stride: VOCABULARY_SLICE, first_column: first };
+            vocabulary.apply(&mut self.workers, &self.normed, rows, slice.clone(), target);
+
+            for row in 0..rows {
+                let logits = &self.logit_slice[row * VOCABULARY_SLICE..][..slice.len()];
+                let peak = vector::finite_peak(logits);
+
+                // Nothing is higher than a NaN, so that stays.
+                if peak > highest[row] || peak.is_nan() {
+                    let place = logits.iter().position(|&logit| logit == peak);
+                    highest[row] = peak;
+                    tokens[row] = place.map_or(f32::NAN, |place| (first + place) as f32);
+                }
+            }
+        }
+        tokens
     }
 
     pub(super) fn next_token_log_probabilities(&mut self, pass: &Pass, vocabulary: &Matrix) -> Vec<f32> {

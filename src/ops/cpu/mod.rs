@@ -154,7 +154,7 @@ impl CpuOps {
             intermediate: Tiles::with_bytes(plan.attention.kernel, plan.intermediate_bytes(config, rows))?,
             branch: Aligned::new(rows * config.hidden_size)?,
             convolved: Aligned::new(rows * convolved_width(config))?,
-            logit_slice: Aligned::new(rows * head::slice_width(config))?,
+            logit_slice: Aligned::new(head::slice_values(config, rows))?,
             results: Vec::new(),
         })
     }
@@ -270,6 +270,10 @@ impl Ops for CpuOps {
 
     fn table(&self, weight: &Weight) -> Result<Weight> {
         Ok(weight.clone())
+    }
+
+    fn vocabulary(&self, table: &Weight) -> Result<Matrix> {
+        self.matrix(Sublayer::Head, &[table.clone().into()])
     }
 
     fn relative(&self, terms: &RelativeTerms) -> Result<Relative> {
@@ -461,6 +465,12 @@ impl Ops for CpuOps {
 
     fn probe(&mut self, pass: &Pass, probe: &Head<Vec<f32>>) -> Result<()> {
         self.results = self.logits(pass.tokens.len(), probe);
+        Ok(())
+    }
+
+    fn choose_tokens(&mut self, pass: &Pass, vocabulary: &Matrix) -> Result<()> {
+        let tokens = self.likeliest_tokens(pass, vocabulary);
+        self.results.extend(tokens);
         Ok(())
     }
 

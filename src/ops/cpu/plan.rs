@@ -42,7 +42,8 @@ pub struct KernelPlan {
 }
 
 impl KernelPlan {
-    /// `bf16_weights` says, for attention and for the MLP, that BF16 holds the weights exactly.
+    /// `bf16_weights` says that BF16 holds the weights exactly: those of attention and of any
+    /// [`Vocabulary`](crate::ops::Vocabulary), and those of the MLP.
     pub fn new(isa: Isa, precision: Precision, bf16_weights: [bool; 2], config: &ModelConfig) -> Self {
         let [bf16_projections, bf16_mlp] = bf16_weights;
         let at_least_bf16 = if precision == Precision::Int8 { Precision::Bf16 } else { precision };
@@ -60,7 +61,7 @@ impl KernelPlan {
             Some(_) => MatmulPlan::new(isa, at_least_bf16, bf16_mlp),
             None => MatmulPlan::new(isa, precision, bf16_mlp),
         };
-        let head = MatmulPlan::new(isa, at_least_bf16, false);
+        let head = MatmulPlan::new(isa, at_least_bf16, bf16_projections && config.vocabulary.is_some());
         let attention = MatmulPlan::new(isa, at_least_bf16, false);
         Self { projections, mlp, head, attention, whole_attention: isa.f32_kernel() }
     }
@@ -110,7 +111,7 @@ impl KernelPlan {
 
         Footprint {
             weights: projections + mlp + head + vectors,
-            workspace: Format::F32.bytes(rows * (row_values + super::head::slice_width(config))) + tile_bytes,
+            workspace: Format::F32.bytes(rows * row_values + super::head::slice_values(config, rows)) + tile_bytes,
             page: KvPool::page_bytes(self.attention.format, config),
         }
     }

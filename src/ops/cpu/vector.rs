@@ -237,6 +237,11 @@ vectorised! {
         sum_of_products(x, y)
     }
 
+    /// The highest value, or a NaN unless all are finite.
+    pub fn finite_peak(x: &[f32]) -> f32 {
+        if sum(x).is_finite() { highest(f32::NEG_INFINITY, x) } else { f32::NAN }
+    }
+
     /// Raises each of `maxima` to the value in `x`.
     pub fn raise(x: &[f32], maxima: &mut [f32]) {
         for (max, &x) in maxima.iter_mut().zip(x) {

@@ -22,6 +22,8 @@ pub struct Kernels {
     pub activate: CudaFunction,
     pub gather_neighbours: CudaFunction,
     pub add_vocabulary_slice: CudaFunction,
+    pub gather_states: CudaFunction,
+    pub choose_in_slice: CudaFunction,
     pub rope_and_store: CudaFunction,
     /// The one for the model's kind of attention and its head size.
     pub attention: CudaFunction,
@@ -119,6 +121,8 @@ impl Kernels {
             activate: load!("activation", "activate")?,
             gather_neighbours: load!("activation", "gather_neighbours")?,
             add_vocabulary_slice: load!("vocabulary", "add_vocabulary_slice")?,
+            gather_states: load!("vocabulary", "gather_states")?,
+            choose_in_slice: load!("vocabulary", "choose_in_slice")?,
             rope_and_store: load_for_format!("rope", "rope_and_store")?,
             attention,
             wide_attention,

@@ -9,8 +9,8 @@ use super::gpu::{Gpu, Memory};
 use super::tiles::{MAX_PARTIAL_BLOCKS, partial_bytes};
 use super::transfer::Transfer;
 use super::{experts, matmul};
-use crate::batch::{MAX_OUTPUTS, Output};
-use crate::ops::{Footprint, ModelConfig};
+use crate::batch::MAX_OUTPUTS;
+use crate::ops::{Footprint, ModelConfig, Vocabulary};
 
 pub const BF16_BYTES: usize = size_of::<bf16>();
 pub const F32_BYTES: usize = size_of::<f32>();
@@ -32,9 +32,10 @@ pub fn footprint(config: &ModelConfig, format: Format, rows: usize, context: usi
     let attention_outputs = config.layers() * config.q_width() * config.hidden_size;
     let scales =
         if format.is_eight_bit() { config.qkv_width() + config.expanded_width() + config.hidden_size } else { 0 };
+    let head_weights = if config.vocabulary == Some(Vocabulary::Tied) { 0 } else { config.head_weights() };
     let bf16_values = attention_outputs
         + config.layers() * scales
-        + config.head_weights()
+        + head_weights
         + config.position_table_values()
         + table_rows * config.hidden_size;
     let mlp_bytes = match config.experts {
@@ -83,7 +84,7 @@ pub struct Workspace<T = Memory> {
     pub expanded: T,
     pub branch: T,
     pub convolved: T,
-    /// Each row's logits for one slice of the vocabulary, in FP32, and its softmax so far.
+    /// Each row's logits for one slice of the vocabulary, in FP32, and its softmax or its highest logit so far.
     pub logit_slice: T,
     pub softmaxes: T,
     /// In eight bits: the last such matmul's unscaled result, and the scale of each row of `normed` and of `expanded`.
@@ -139,7 +140,7 @@ impl Workspace {
     fn sizes(config: &ModelConfig, format: Format, rows: usize) -> Workspace<usize> {
         let residual_rows = rows + MAX_OUTPUTS.min(rows);
         let convolved_rows = if config.convolution.is_some() { rows } else { 0 };
-        let vocabulary_rows = if config.output == Output::LogProbabilities { rows } else { 0 };
+        let vocabulary_rows = config.vocabulary_rows(rows);
 
         let (expert_count, per_token) = config.experts.map_or((0, 0), |own| (own.count, own.per_token));
 

@@ -78,8 +78,8 @@ pub struct CudaOps {
     workspace: Workspace,
     /// While the last projection's result waits in the workspace's `sums`, the scales of its matrix.
     channel_scales: Option<Arc<Memory>>,
-    /// How many values the probe has put at the start of the results.
-    probed: usize,
+    /// How many of the results come before those of the head: the probe's values, and the tokens that were chosen.
+    early_results: usize,
 }
 
 /// Refuses a model whose sizes the kernels cannot take.
@@ -149,7 +149,7 @@ impl CudaOps {
         Ok(Self {
             workspace: Workspace::allocate(&gpu, config, format, capacity.rows)?,
             channel_scales: None,
-            probed: 0,
+            early_results: 0,
             kernels: Kernels::load(&gpu, config, format)?,
             matmuls: Matmuls::new(gpu.clone(), matmul::needs_lt(config, format))?,
             config: config.clone(),
@@ -295,6 +295,49 @@ impl CudaOps {
         unsafe { self.matmuls.run(&matmul) }
     }
 
+    /// Computes the logits of all tokens for `rows` rows of BF16, a slice at a time. After each it launches a `kernel` of
+    /// `vocabulary.cu`, with the slice and then the `trailing` arguments.
+    ///
+    /// # Safety
+    /// The reasons on `CudaOps` must hold for `input` and for those arguments.
+    unsafe fn reduce_vocabulary(
+        &self,
+        rows: usize,
+        input: Address,
+        vocabulary: &Matrix,
+        kernel: &CudaFunction,
+        trailing: &[Argument],
+    ) -> Result<()> {
+        let fits = vocabulary.rows <= self.config.vocab_size && rows <= self.config.vocabulary_rows(self.capacity.rows);
+        ensure!(fits, "the logits of the vocabulary are larger than the workspace");
+
+        let slice = vocabulary_slice(vocabulary.rows);
+        let logits = self.workspace.logit_slice.start();
+
+        for first_token in (0..vocabulary.rows).step_by(slice) {
+            let count = slice.min(vocabulary.rows - first_token);
+            let matmul = Matmul {
+                format: vocabulary.format,
+                rows,
+                in_features: vocabulary.columns,
+                out_features: count,
+                input: Strided { address: input, stride: vocabulary.columns },
+                weights: vocabulary.row(first_token),
+                output: Strided { address: logits, stride: slice },
+                epilogue: Epilogue::F32,
+            };
+            let leading = [Pointer(logits), Count(slice), Count(first_token), Count(count)];
+            let launch = Launch { grid: (rows, 1), threads: VOCABULARY_THREADS, shared_bytes: 0 };
+
+            // SAFETY: the caller vouches for the input and the trailing arguments, and the slice is checked above.
+            unsafe {
+                self.matmuls.run(&matmul)?;
+                self.gpu.launch(kernel, launch, &[&leading, trailing].concat())?;
+            }
+        }
+        Ok(())
+    }
+
     /// The arguments of `attention.cu`.
     fn paged_attention_arguments(
         &self,
@@ -414,6 +457,10 @@ impl Ops for CudaOps {
 
     fn table(&self, weight: &Weight) -> Result<Matrix> {
         Matrix::upload(&self.gpu, &self.kernels, Format::Bf16, &[weight.clone().into()])
+    }
+
+    fn vocabulary(&self, table: &Matrix) -> Result<Matrix> {
+        Ok(table.clone())
     }
 
     fn relative(&self, terms: &RelativeTerms) -> Result<Relative> {
@@ -638,21 +685,39 @@ impl Ops for CudaOps {
 
     fn probe(&mut self, pass: &Pass, probe: &Head<Memory>) -> Result<()> {
         ensure!(probe.labels <= self.capacity.probe_outputs, "the probe has more outputs than the workspace");
-        self.probed = pass.tokens.len() * probe.labels;
+        self.early_results = pass.tokens.len() * probe.labels;
 
         // SAFETY: the reasons on `CudaOps` hold, and the outputs are checked above.
         unsafe { self.launch_head(Rows::All(pass), probe, 0) }
     }
 
+    fn choose_tokens(&mut self, pass: &Pass, vocabulary: &Matrix) -> Result<()> {
+        let rows = pass.choices.len();
+        let states = self.workspace.branch.start();
+        let tokens = self.transfer.device_results.at(F32_BYTES * self.early_results);
+        self.early_results += rows;
+
+        let outputs = Pointer(self.residual(Rows::Outputs(pass)));
+        let gathering = [outputs, Pointer(self.pass.choices), Pointer(states), Count(self.config.hidden_size)];
+        let launch = Launch { grid: (rows, 1), threads: VOCABULARY_THREADS, shared_bytes: 0 };
+        let choosing = [Pointer(self.workspace.softmaxes.start()), Pointer(tokens)];
+
+        // SAFETY: the reasons on `CudaOps` hold, and the last layer has no more use for `branch`.
+        unsafe {
+            self.gpu.launch(&self.kernels.gather_states, launch, &gathering)?;
+            self.reduce_vocabulary(rows, states, vocabulary, &self.kernels.choose_in_slice, &choosing)
+        }
+    }
+
     fn head(&mut self, rows: Rows, head: &Head<Memory>) -> Result<()> {
         ensure!(head.labels <= self.capacity.labels, "the head has more labels than the workspace");
-        let probed = std::mem::take(&mut self.probed);
+        let first = std::mem::take(&mut self.early_results);
         let results = self.transfer.device_results.start();
 
         // SAFETY: the reasons on `CudaOps` hold, and the labels are checked above.
         unsafe {
-            self.launch_head(rows, head, probed)?;
-            self.transfer.request_results(results, probed + rows.count() * head.labels)
+            self.launch_head(rows, head, first)?;
+            self.transfer.request_results(results, first + rows.count() * head.labels)
         }
     }
 
@@ -663,45 +728,16 @@ impl Ops for CudaOps {
     }
 
     fn log_probabilities(&mut self, pass: &Pass, vocabulary: &Matrix) -> Result<()> {
-        ensure!(vocabulary.rows <= self.config.vocab_size, "the vocabulary is larger than the workspace");
-
         let rows = pass.tokens.len();
-        let slice = vocabulary_slice(vocabulary.rows);
-        let logits = self.workspace.logit_slice.start();
         let results = self.transfer.device_results.start();
-
-        for first_token in (0..vocabulary.rows).step_by(slice) {
-            let count = slice.min(vocabulary.rows - first_token);
-            let matmul = Matmul {
-                format: vocabulary.format,
-                rows,
-                in_features: vocabulary.columns,
-                out_features: count,
-                input: Strided { address: self.normed(Rows::All(pass)), stride: vocabulary.columns },
-                weights: vocabulary.row(first_token),
-                output: Strided { address: logits, stride: slice },
-                epilogue: Epilogue::F32,
-            };
-            let arguments = [
-                Pointer(logits),
-                Count(slice),
-                Count(first_token),
-                Count(count),
-                Pointer(self.pass.tokens),
-                Pointer(self.workspace.softmaxes.start()),
-                Pointer(results),
-            ];
-            let launch = Launch { grid: (rows, 1), threads: VOCABULARY_THREADS, shared_bytes: 0 };
-
-            // SAFETY: the reasons on `CudaOps` hold, and the slice is checked above.
-            unsafe {
-                self.matmuls.run(&matmul)?;
-                self.gpu.launch(&self.kernels.add_vocabulary_slice, launch, &arguments)?;
-            }
-        }
+        let arguments = [Pointer(self.pass.tokens), Pointer(self.workspace.softmaxes.start()), Pointer(results)];
 
         // SAFETY: the reasons on `CudaOps` hold.
-        unsafe { self.transfer.request_results(results, rows) }
+        unsafe {
+            let kernel = &self.kernels.add_vocabulary_slice;
+            self.reduce_vocabulary(rows, self.normed(Rows::All(pass)), vocabulary, kernel, &arguments)?;
+            self.transfer.request_results(results, rows)
+        }
     }
 
     fn results(&mut self) -> Result<Vec<f32>> {

@@ -9,7 +9,7 @@ use super::constants::TILE_WORDS;
 use super::gpu::{Address, Gpu, Memory};
 use super::layout::F32_BYTES;
 use super::tiles::{BlockShape, Target, Tiling, max_tiles};
-use crate::batch::{MAX_OUTPUTS, MAX_TABLE, Output, Pass};
+use crate::batch::{MAX_CHOICES, MAX_OUTPUTS, MAX_TABLE, Output, Pass};
 use crate::ops::{Capacity, ModelConfig, Rows};
 
 /// Everything that a pass uploads is made of 32-bit words.
@@ -22,6 +22,7 @@ pub struct DevicePass {
     pub pages: Address,
     pub page_table: Address,
     pub output_rows: Address,
+    pub choices: Address,
     pub all: DeviceRows,
     pub outputs: DeviceRows,
 }
@@ -97,7 +98,7 @@ impl Transfer {
     pub fn upload_bytes(config: &ModelConfig, rows: usize) -> usize {
         // Each row has a token, a page and a position. Each output has a row and a position.
         let page_table = if config.has_kv_cache() { MAX_TABLE } else { 0 };
-        let words = 3 * rows + 2 * MAX_OUTPUTS + page_table + TILE_WORDS * max_tiles(config, rows);
+        let words = 3 * rows + 2 * MAX_OUTPUTS + MAX_CHOICES + page_table + TILE_WORDS * max_tiles(config, rows);
         WORD_BYTES * words
     }
 
@@ -109,7 +110,7 @@ impl Transfer {
             Output::Embedding => MAX_OUTPUTS * config.hidden_size,
             Output::LogProbabilities => capacity.rows,
         };
-        let max_results = capacity.rows * capacity.probe_outputs + head_results;
+        let max_results = capacity.rows * capacity.probe_outputs + MAX_CHOICES + head_results;
 
         Ok(Self {
             words: Vec::new(),
@@ -138,6 +139,7 @@ impl Transfer {
             pages: self.push(&pass.pages),
             page_table: self.push(&pass.table),
             output_rows: self.push(&pass.output_rows),
+            choices: self.push(&pass.choices),
             all: self.push_rows(Rows::All(pass), config, target),
             outputs: self.push_rows(Rows::Outputs(pass), config, target),
         };

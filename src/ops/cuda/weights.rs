@@ -23,13 +23,14 @@ fn to_bf16<'a>(values: impl IntoIterator<Item = &'a f32>) -> Vec<bf16> {
     values.into_iter().copied().map(bf16::from_f32).collect()
 }
 
-/// A row-major matrix, and a bias for each of its rows if it has one.
+/// A row-major matrix, and a bias for each of its rows if it has one. Its clones share their memory.
+#[derive(Clone)]
 pub struct Matrix {
-    memory: Memory,
+    memory: Arc<Memory>,
     pub format: Format,
     /// In eight bits, a BF16 scale for each row.
     pub scales: Option<Arc<Memory>>,
-    bias: Option<Memory>,
+    bias: Option<Arc<Memory>>,
     pub rows: usize,
     pub columns: usize,
 }
@@ -42,10 +43,10 @@ impl Matrix {
         let bias = to_bf16(&Linear::joined_bias(parts));
 
         let matrix = Self {
-            memory: gpu.allocate(format.value_bytes() * rows * columns)?,
+            memory: Arc::new(gpu.allocate(format.value_bytes() * rows * columns)?),
             format,
             scales: format.is_eight_bit().then(|| gpu.allocate(BF16_BYTES * rows).map(Arc::new)).transpose()?,
-            bias: if bias.is_empty() { None } else { Some(gpu.copy_of(&bias)?) },
+            bias: if bias.is_empty() { None } else { Some(Arc::new(gpu.copy_of(&bias)?)) },
             rows,
             columns,
         };

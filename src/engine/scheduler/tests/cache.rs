@@ -11,7 +11,7 @@ const MAX_PROMPT: usize = 12;
 
 /// Leases all pages of a prompt. Returns the lease, and how many of the pages are new.
 fn hold(cache: &mut Cache, tree: u32, prompt: &[u32]) -> (Lease, usize) {
-    let mut lease = cache.lease(tree, prompt).expect("there is room");
+    let mut lease = cache.lease(tree, prompt, prompt.len()).expect("there is room");
     let new_pages = cache.extend(&mut lease, prompt, usize::MAX);
     (lease, new_pages)
 }
@@ -66,7 +66,7 @@ proptest! {
 
         // This prompt takes every page that is not leased, and one more token is too many.
         let filler = vec![7; 2 * MAX_PROMPT - held.len()];
-        prop_assert!(cache.lease(TREE, &vec![7; filler.len() + 1]).is_none());
+        prop_assert!(cache.lease(TREE, &vec![7; filler.len() + 1], filler.len() + 1).is_none());
         prop_assert_eq!(run(&mut cache, TREE, &filler), filler.len());
 
         let held_stem = &held[..held.len() - 1];

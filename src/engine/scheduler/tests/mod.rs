@@ -1,15 +1,17 @@
 //! The scheduler's tests, and the model of a device that they share.
 
 mod cache;
+mod generation;
 mod paged;
 mod random_traffic;
 mod whole_sequences;
 
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 
 use super::{JobId, Outcome, Scheduler};
-use crate::batch::{Pass, Segment};
+use crate::batch::{Generation, Job, Output, Pass, Segment};
 
 /// A token that makes a sequence's output NaN.
 const POISON: u32 = 999;
@@ -24,6 +26,30 @@ fn row_of(sequence: &[u32]) -> Vec<f32> {
     sequence.hash(&mut hasher);
     let digest = (hasher.finish() % 1_000_003) as f32;
     vec![digest; 1 + sequence.len() % 3]
+}
+
+/// The token that the device chooses after a sequence, as a row.
+fn choice_after(sequence: &[u32]) -> Vec<f32> {
+    vec![row_of(sequence)[0] % 8.0]
+}
+
+/// A job that generates until it writes `stop`.
+fn generating(prompt: &[u32], budget: usize, stop: Option<u32>) -> Job {
+    let is_complete = Arc::new(move |written: &[u32]| written.last().copied() == stop);
+    Job::generating(prompt.to_vec(), Generation { budget, is_complete })
+}
+
+/// The tokens that such a job must end with. They come from a plain loop, which knows no pages.
+fn tokens_of(job: &Job) -> Vec<u32> {
+    let mut written = Vec::new();
+    while written.is_empty() || !job.generation().unwrap().ends_with(&written) {
+        written.push(choice_after(&[&job.sequences()[0][..], &written].concat())[0] as u32);
+    }
+    written
+}
+
+fn scoring(prompt: &[u32]) -> Job {
+    Job::new(Output::NextTokenLogits, vec![prompt.to_vec()])
 }
 
 /// What the device's probe gives for each token of a sequence.
@@ -63,7 +89,11 @@ impl PagedDevice {
             self.check_reads(pass, segment);
         }
 
-        pass.outputs.iter().map(|output| row_of(self.prefix(pass, output))).collect()
+        let row = |output: &Segment| {
+            let prefix = self.prefix(pass, output);
+            if pass.choices.contains(&(output.row as u32)) { choice_after(prefix) } else { row_of(prefix) }
+        };
+        pass.outputs.iter().map(row).collect()
     }
 
     /// The probe's value for each token of a pass that has run.
@@ -112,7 +142,9 @@ impl PagedDevice {
         let mut costs = Vec::new();
         while let Some(ended) = self.step(scheduler) {
             for (owner, outcome) in ended {
-                let Outcome::Scored { computed, .. } = outcome else { panic!("no job here is poisoned") };
+                let (Outcome::Scored { computed, .. } | Outcome::Generated { computed, .. }) = outcome else {
+                    panic!("no job here is poisoned")
+                };
                 costs.push((owner, computed));
             }
         }

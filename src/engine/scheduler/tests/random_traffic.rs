@@ -1,5 +1,5 @@
 //! Jobs arrive and are cancelled at any moment, and some passes fail. Every job that stays must end, once, and with the
-//! rows of its own sequences.
+//! rows of its own sequences, or the tokens that follow its own prompt.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -9,17 +9,23 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use super::{JobId, Outcome, POISON, PagedDevice, Scheduler, probe_values_of, row_of, run_whole_sequences};
+use super::{
+    JobId, Outcome, POISON, PagedDevice, Scheduler, generating, probe_values_of, row_of, run_whole_sequences, tokens_of,
+};
 use crate::batch::{Job, Output, Pass};
 
 /// A queue that is not empty after this many further passes is stuck.
 const MAX_PASSES_TO_DRAIN: usize = 20_000;
+/// The smallest pool, which also holds the longest sequence.
+const MIN_PAGES: usize = 40;
+const MAX_BUDGET: usize = 20;
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {
     Prompts,
     Continuation,
     Probe,
+    Generation { budget: usize, stop: Option<u32> },
 }
 
 #[derive(Clone, Debug)]
@@ -52,7 +58,10 @@ fn sequences() -> impl Strategy<Value = Vec<Vec<u32>>> {
 }
 
 fn events() -> impl Strategy<Value = Vec<Event>> {
-    let kind = select(&[Kind::Prompts, Kind::Prompts, Kind::Continuation, Kind::Probe][..]);
+    let scoring = select(&[Kind::Prompts, Kind::Prompts, Kind::Continuation, Kind::Probe][..]);
+    let generation =
+        (1..=MAX_BUDGET, proptest::option::of(0..8_u32)).prop_map(|(budget, stop)| Kind::Generation { budget, stop });
+    let kind = prop_oneof![2 => scoring, 1 => generation];
     let submit = (select(&["a", "b", "c"][..]), sequences(), kind)
         .prop_map(|(tenant, sequences, kind)| Event::Submit { tenant, sequences, kind });
     let cancel = any::<Index>().prop_map(Event::Cancel);
@@ -103,6 +112,7 @@ impl Simulation {
         assert!(self.scheduler.start(|_| ()).is_none());
         assert_eq!(self.scheduler.pages_in_use(), 0);
         assert_eq!(self.scheduler.backlog(), 0);
+        assert!(self.scheduler.planner.cache().is_none_or(|cache| cache.for_growing() == 0));
     }
 
     fn step(&mut self, step: &Step) {
@@ -166,6 +176,7 @@ impl Simulation {
         let job = match kind {
             _ if self.device.is_none() => Job::new(Output::PooledLogits, sequences.to_vec()),
             Kind::Continuation => Job::new(Output::NextTokenLogits, sequences.to_vec()).into_continuation(),
+            Kind::Generation { budget, stop } => generating(first, budget.min(MIN_PAGES - first.len()), stop),
             Kind::Probe if first.len() > 1 => Job::probe(first, first.len() - 1),
             Kind::Prompts | Kind::Probe => Job::new(Output::NextTokenLogits, sequences.to_vec()),
         };
@@ -195,6 +206,7 @@ impl Simulation {
                 let expected: Vec<_> = job.sequences().iter().map(|sequence| row_of(sequence)).collect();
                 assert_eq!(logits, expected);
             }
+            Outcome::Generated { tokens, .. } => assert_eq!(tokens, tokens_of(&job)),
             Outcome::NotFinite => {
                 let is_poisoned = job.sequences()[0].contains(&POISON);
                 assert!(is_poisoned || self.unlucky_jobs.contains(&owner), "a sound job fails");
@@ -205,7 +217,7 @@ impl Simulation {
 
 proptest! {
     #[test]
-    fn the_paged_planner_keeps_every_invariant(budget in 1..60_usize, pages in 40..160_usize, steps in steps()) {
+    fn the_paged_planner_keeps_every_invariant(budget in 1..60_usize, pages in MIN_PAGES..160, steps in steps()) {
         Simulation::new(Scheduler::paged(budget, pages), Some(PagedDevice::new(pages))).run(&steps);
     }
 
