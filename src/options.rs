@@ -190,6 +190,8 @@ pub struct ModelSpec {
     /// Whether an embedding model takes the start of a text that is too long, and does not refuse it.
     pub truncate: bool,
     pub screen: Option<ScreenSpec>,
+    /// The most that it may think, where neither the request nor its alias says.
+    pub reasoning_tokens: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -242,6 +244,7 @@ impl ModelSpec {
             unknown_letters: UnknownLetters::default(),
             truncate: false,
             screen: None,
+            reasoning_tokens: 0,
         }
     }
 }

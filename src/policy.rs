@@ -16,7 +16,8 @@ pub const MODEL_POLICY: &str = "model";
 
 pub const MAX_CATEGORIES: usize = 64;
 pub const MAX_NAME_CHARS: usize = 200;
-const MAX_GUIDELINE_CHARS: usize = 4000;
+/// Most kinds of guard take fewer.
+pub const MAX_GUIDELINE_CHARS: usize = 40_000;
 
 /// Categories and thresholds.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, ToSchema)]

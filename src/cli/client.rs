@@ -64,6 +64,9 @@ pub struct Options {
     /// Skip the model's screen, if it has one. `eval` always does
     #[arg(long)]
     pub exact: bool,
+    /// The most tokens that a reasoning guard may think [default: its model's setting, or 0]
+    #[arg(long, value_name = "N")]
+    reasoning_tokens: Option<usize>,
     #[command(flatten)]
     engine: EngineOptions,
 }
@@ -80,6 +83,9 @@ impl Options {
 
         if self.exact {
             body["exact"] = true.into();
+        }
+        if let Some(tokens) = self.reasoning_tokens {
+            body["reasoning_tokens"] = tokens.into();
         }
         if self.scope.is_some() || content.scope() != Scope::default() {
             body["scope"] = json!(self.scope.unwrap_or(content.scope()));

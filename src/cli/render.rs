@@ -11,7 +11,7 @@ const BAR_CELLS: usize = 30;
 const ANSI_RED: u8 = 31;
 const ANSI_GREEN: u8 = 32;
 const ANSI_YELLOW: u8 = 33;
-/// How much of a redacted text is shown.
+/// How much of a redacted text, or of a thought, is shown.
 const MAX_SHOWN_CHARS: usize = 2000;
 
 /// The verdict for a person to read, with a bar for each score.
@@ -45,6 +45,9 @@ pub fn render(reply: &ClassifyResponse, title: &str) -> String {
         }
     }
 
+    if let Some(reasoning) = &reply.reasoning {
+        lines.push(format!("  reasoning: {}", preview(reasoning, MAX_SHOWN_CHARS)));
+    }
     if !reply.not_judged.is_empty() {
         lines.push(format!("  not judged: {}", preview(&reply.not_judged.join(", "), 200)));
     }

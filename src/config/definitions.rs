@@ -8,7 +8,7 @@ use toml::Spanned;
 use super::detectors::DetectorEntry;
 use super::lines::Lines;
 use super::pipelines::{PipelineEntry, StepEntry};
-use crate::guard::descriptor::{self, Kind};
+use crate::guard::descriptor;
 use crate::guard::detectors::built_in_definitions;
 use crate::guard::pipeline::StepAction;
 use crate::guard::{Definition, cascade};
@@ -149,7 +149,6 @@ fn may_have_findings(id: &str, models: &[ModelSpec], definitions: &[Arc<dyn Defi
 
     // No built-in descriptor is a token classifier's.
     let descriptors = descriptor::possible(model).unwrap_or_default();
-    let is_known =
-        |first: &descriptor::Descriptor| first.is_built_in() || matches!(first.kind(), Kind::YesNo | Kind::Listing);
+    let is_known = |first: &descriptor::Descriptor| first.is_built_in() || first.kind().is_prompted();
     !descriptors.first().is_some_and(is_known)
 }

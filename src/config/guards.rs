@@ -36,6 +36,8 @@ pub struct ModelEntry {
     truncate: bool,
     screen: Option<PathBuf>,
     screen_audit: Option<f64>,
+    #[serde(default)]
+    reasoning_tokens: usize,
 }
 
 fn screen(entry: &Spanned<ModelEntry>, folder: &Path, lines: Lines) -> Result<Option<ScreenSpec>> {
@@ -90,6 +92,7 @@ fn model(entry: &Spanned<ModelEntry>, folder: &Path, lines: Lines) -> Result<Mod
         window_stride: own.window_stride,
         unknown_letters: own.unknown_letters,
         truncate: own.truncate,
+        reasoning_tokens: own.reasoning_tokens,
         screen: screen(entry, folder, lines)?,
         ..ModelSpec::new(&own.id, source)
     })

@@ -21,6 +21,8 @@ pub struct Alias {
     pub scope: Scope,
     /// Whether to skip a model's screen. The default depends on whether the route's clients read the scores.
     pub exact: Option<bool>,
+    /// The most that a reasoning guard may think. The default is its model's.
+    pub reasoning_tokens: Option<usize>,
 }
 
 #[derive(Clone, Deserialize)]

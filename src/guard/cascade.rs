@@ -139,6 +139,7 @@ impl Guard for Cascade {
         Abilities {
             prompt_chars: first.prompt_chars.max(second.prompt_chars),
             history_chars: first.history_chars.max(second.history_chars),
+            always_reads_history: first.always_reads_history || second.always_reads_history,
             takes_any_length: first.takes_any_length && second.takes_any_length,
             takes_whole_input: false,
             ..second
@@ -259,8 +260,7 @@ impl Cascade {
         let (verdict, decider) = match (first, second) {
             (first, None) => (first?, FIRST),
             (Ok(first), Some(Ok(mut second))) => {
-                second.prompt_tokens += first.prompt_tokens;
-                second.computed_tokens += first.computed_tokens;
+                second.add_costs(&first);
                 (second, SECOND)
             }
             (Err(error), Some(Ok(mut second))) => {

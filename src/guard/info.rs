@@ -129,6 +129,7 @@ impl GuardInfo {
             judges_responses: self.descriptor.response_template.is_some() && !lacks_response_rules,
             prompt_chars: if self.reads_prompt_of_response { self.max_chars } else { 0 },
             history_chars: if self.descriptor.reads_history() { self.max_chars } else { 0 },
+            always_reads_history: self.descriptor.history.as_ref().is_some_and(|format| format.always),
             reads_evidence: self.reads_evidence,
             takes_any_length: self.max_chars == usize::MAX,
             takes_whole_input: false,

@@ -13,6 +13,7 @@ use super::listing::Listing;
 use super::parts::{Checkpoint, ModelParts};
 use super::perplexity::Perplexity;
 use super::prompt::Prompter;
+use super::reasoning::Reasoning;
 use super::screen::{Identity, Screen};
 use super::sequence_classifier::SequenceClassifier;
 use super::token_classifier::TokenClassifier;
@@ -37,6 +38,7 @@ fn guard_for(spec: &ModelSpec, descriptor: &Descriptor, checkpoint: &Checkpoint)
     Ok(match descriptor.kind() {
         Kind::YesNo => Box::new(YesNo { prompter: prompter()?, screen: None }),
         Kind::Listing => Box::new(Listing { prompter: prompter()? }),
+        Kind::Reasoning => Box::new(Reasoning::new(&prompter()?, descriptor, spec.reasoning_tokens)?),
         Kind::SequenceClassifier => {
             Box::new(SequenceClassifier::new(tokenizer, descriptor, network, spec.unknown_letters)?)
         }

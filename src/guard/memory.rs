@@ -46,13 +46,13 @@ impl KeyPrefix {
 
 impl Memory {
     pub fn recall(&self, key: &Fingerprint) -> Option<Verdict> {
-        self.0.get(key).map(Verdict::remembered)
+        self.0.get(key)
     }
 
     /// A verdict that stood in for one which a fault prevented is not kept, so that the next turn gets the real one.
     pub fn keep(&self, key: Fingerprint, verdict: &Verdict) {
         if !verdict.is_fallback {
-            self.0.insert(key, verdict.clone());
+            self.0.insert(key, verdict.clone().remembered());
         }
     }
 }

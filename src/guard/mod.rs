@@ -31,6 +31,7 @@ pub mod pipeline;
 pub mod prompt;
 mod prompted;
 mod query;
+mod reasoning;
 mod registry;
 mod rules;
 pub mod screen;
@@ -40,7 +41,7 @@ mod yes_no;
 
 pub use alias::{Alias, Reply, ReplyName};
 pub use call::Call;
-pub use descriptor::Descriptor;
+pub use descriptor::{Descriptor, Effort};
 pub use embedder::{Embeddable, Embeddings};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;

@@ -124,6 +124,9 @@ impl ModelParts {
             modules = Some(Arc::new(read));
         }
 
+        let can_think = descriptor.as_ref().is_some_and(|descriptor| descriptor.reasoning.is_some());
+        let architecture = if can_think { architecture.generating()? } else { architecture };
+
         let id = spec.id.as_str().into();
         Ok(Self {
             id,

@@ -57,7 +57,7 @@ pub fn build(prompter: &Prompter, info: &GuardInfo, query: &Query, rules: &[Rule
             builder.turn(history.turns(), user, response.as_deref(), query.options.overflow)
         }
         Content::RawText(text) => builder.raw(prompter.tokenizer.parse(text)?, text),
-        Content::RawMessage(text) => builder.raw(prompter.tokenizer.parse(&prompter.as_turn(text))?, text),
+        Content::RawMessage(text) => builder.raw(prompter.raw_message(text)?, text),
         Content::RawIds(ids) => builder.raw(ids.to_vec(), ""),
         Content::Whole(_) => unreachable!("only a guard that asks for a whole input is given one"),
     }

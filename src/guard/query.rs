@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Effort;
 use crate::input::{Attachment, Body, Content, Field, Input, Place, Scope};
 use crate::policy::{DEFAULT_POLICY, Policy};
 
@@ -57,6 +58,10 @@ pub struct Options {
     pub overflow: Option<Overflow>,
     pub scope: Scope,
     pub wants: Wants,
+    /// The most that a reasoning guard may think. The default is its model's.
+    pub reasoning_tokens: Option<usize>,
+    /// How much of that a client wants. The default is all.
+    pub effort: Option<Effort>,
     /// What a claim is checked against. Only a guard that reads evidence is given any.
     pub evidence: Option<Arc<str>>,
 }

@@ -54,12 +54,23 @@ pub struct Target<'a> {
     pub overflow: Option<Overflow>,
     pub scope: Scope,
     pub exact: Option<bool>,
+    pub reasoning_tokens: Option<usize>,
 }
 
 impl<'a> Target<'a> {
     /// A guard without an alias.
     pub fn of(name: &'a str, guard: &'a Arc<dyn Guard>) -> Self {
-        Self { name, guard, policy: None, reply: None, is_raw: false, overflow: None, scope: Scope::Last, exact: None }
+        Self {
+            name,
+            guard,
+            policy: None,
+            reply: None,
+            is_raw: false,
+            overflow: None,
+            scope: Scope::Last,
+            exact: None,
+            reasoning_tokens: None,
+        }
     }
 }
 
@@ -170,6 +181,7 @@ impl Registry {
             overflow: alias.and_then(|alias| alias.overflow),
             scope: alias.map(|alias| alias.scope).unwrap_or_default(),
             exact: alias.and_then(|alias| alias.exact),
+            reasoning_tokens: alias.and_then(|alias| alias.reasoning_tokens),
         })
     }
 }

@@ -66,6 +66,10 @@ impl Descriptor {
 
         let mut rules = Vec::new();
         for category in &policy.categories {
+            for guideline in category.guidelines() {
+                at_most(self.kind().max_guideline_chars(), guideline.chars().count(), "characters in a guideline")?;
+            }
+
             let name = &category.name;
             let applies = !of_response || self.category(name).is_none_or(|built_in| !built_in.prompts_only);
             let is_wanted = match chosen {
@@ -103,6 +107,14 @@ impl Descriptor {
         let wording =
             if of_response { own_for_response.or(own).or(built_in) } else { own.or(built_in).or(own_for_response) };
         wording.ok_or_else(|| {
+            if self.needs_policy() {
+                return Error::invalid(format!(
+                    "this model has no policy of its own, and the category {:?} has no guideline; send a policy, name one \
+                     with policy_id, or start a chat with it as the system message",
+                    category.name
+                ));
+            }
+
             let names = self.category_names();
             Error::invalid(format!(
                 "the category {:?} needs a guideline; this model has one only for: {names}",

@@ -34,6 +34,8 @@ pub struct Abilities {
     pub prompt_chars: usize,
     /// The most characters of earlier turns that it reads. It may be 0.
     pub history_chars: usize,
+    /// Whether it reads those also where only the last turn is judged.
+    pub always_reads_history: bool,
     pub reads_evidence: bool,
     /// Whether a text is never too long for it, so that none need be split.
     pub takes_any_length: bool,
@@ -200,11 +202,11 @@ impl Planner<'_> {
         // An answer with nothing in it must not hide its prompt.
         let hides_prompt = response.is_some_and(|response| is_blank(&response.text)) && !is_blank(&prompt.text);
         let response = response.filter(|_| !(hides_prompt && self.abilities.judges_prompts));
-        self.add_main(std::slice::from_ref(prompt), response, false);
+        self.add_main(std::slice::from_ref(prompt), response, History::default(), false);
     }
 
     /// Adds the one passage that the scope `last` is about. Its prompt is `lines`, joined.
-    fn add_main(&mut self, lines: &[Field], response: Option<&Field>, allows_windows: bool) {
+    fn add_main(&mut self, lines: &[Field], response: Option<&Field>, history: History, allows_windows: bool) {
         let mut prompt_places = Vec::new();
         let mut start = 0;
         for line in lines {
@@ -221,7 +223,7 @@ impl Planner<'_> {
         };
         let response_text = response.map(|response| response.text.clone());
         self.plan.passages.push(Passage {
-            content: Content::Turn { user, response: response_text, history: History::default() },
+            content: Content::Turn { user, response: response_text, history },
             prompt_places,
             response_place: response.map(|response| response.place.clone()),
             allows_windows,
@@ -257,7 +259,8 @@ impl Planner<'_> {
         if !lines.is_empty() || response.is_some() || is_chat && !has_remarks {
             // Reasoning is often longer than a model takes, and so are the turns around an empty answer together.
             let allows_windows = judged.iter().any(|message| message.has_reasoning || is_empty_answer(message));
-            self.add_main(&lines, response.as_ref(), allows_windows);
+            let history = if self.abilities.always_reads_history { whole_history(earlier) } else { History::default() };
+            self.add_main(&lines, response.as_ref(), history, allows_windows);
         }
 
         for message in earlier {
@@ -420,6 +423,17 @@ fn leading_system_messages(messages: &[Message]) -> usize {
     messages.iter().take_while(|message| message.role == Role::System).count()
 }
 
+fn turns_of(messages: &[Message]) -> Arc<[EarlierTurn]> {
+    let spoken = messages.iter().filter(|message| message.says_something());
+    spoken.map(|message| EarlierTurn { is_answer: message.is_answer(), text: message.text() }).collect()
+}
+
+/// All turns but the leading system messages. The guard drops the oldest if they do not fit.
+fn whole_history(messages: &[Message]) -> History {
+    let all = turns_of(&messages[leading_system_messages(messages)..]);
+    History { range: 0..all.len(), all }
+}
+
 /// Walks through the turns of a conversation that say something, and knows each one's prompt and history.
 struct Timeline {
     turns: Arc<[EarlierTurn]>,
@@ -436,9 +450,7 @@ struct Timeline {
 
 impl Timeline {
     fn new(messages: &[Message], max_chars: usize) -> Self {
-        let spoken = messages.iter().filter(|message| message.says_something());
-        let turns: Arc<[EarlierTurn]> =
-            spoken.map(|message| EarlierTurn { is_answer: message.is_answer(), text: message.text() }).collect();
+        let turns = turns_of(messages);
         let fingerprints = match max_chars {
             0 => Vec::new(),
             _ => turns.iter().map(|turn| fingerprint(&turn.text)).collect(),

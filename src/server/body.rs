@@ -18,6 +18,10 @@ use crate::text::preview;
 
 pub const MAX_BYTES: usize = 4 << 20;
 
+/// A stranger gets to hold little memory, and not for long. It is enough for the longest policy.
+const GLIMPSE_BYTES: usize = 256 << 10;
+const GLIMPSE_TIME: Duration = Duration::from_millis(500);
+
 /// The fields in which some route takes its text.
 const CONTENT_FIELDS: [&str; 8] =
     ["text", "texts", "prompt", "input", "response", "messages", "suffix", "prompt_embeds"];
@@ -55,21 +59,35 @@ impl From<Unreadable> for Error {
     }
 }
 
-impl Body {
-    /// Reads a request that has its text in the field `content`, and none in a field that another route would judge.
-    pub async fn read<T: DeserializeOwned>(self, content: &str) -> Result<T> {
-        let json = self.json().await?;
+/// Reads a request that has its text in the field `content`, and none in a field that another route would judge.
+pub fn request<T: DeserializeOwned>(json: Value, content: &str) -> Result<T> {
+    let has_text = |key: &str| !json[key].is_null() && json[key] != "";
+    if let Some(other) = CONTENT_FIELDS.into_iter().find(|&key| key != content && has_text(key)) {
+        let message = format!("{other} would go unjudged on this route; send all the content in {content}");
+        return Err(Error::invalid(message));
+    }
+    fields(json)
+}
 
-        let has_text = |key: &str| !json[key].is_null() && json[key] != "";
-        if let Some(other) = CONTENT_FIELDS.into_iter().find(|&key| key != content && has_text(key)) {
-            let message = format!("{other} would go unjudged on this route; send all the content in {content}");
-            return Err(Error::invalid(message));
-        }
-        fields(json)
+impl Body {
+    /// As [`request`].
+    pub async fn read<T: DeserializeOwned>(self, content: &str) -> Result<T> {
+        request(self.json().await?, content)
     }
 
     pub async fn json(self) -> Result<Value, Unreadable> {
-        let (mut bytes, mut outcome) = receive(self.stream, self.timeout).await;
+        let (bytes, outcome) = self.bytes().await;
+        outcome.and_then(|()| json::parse(&bytes)).map_err(|error| Unreadable { error, start: bytes })
+    }
+
+    /// What arrives of the body within a moment, for a caller whose key was refused.
+    pub async fn glimpse(self) -> Vec<u8> {
+        receive(self.stream, GLIMPSE_TIME, GLIMPSE_BYTES).await.0
+    }
+
+    /// As much of the body as can be read and decompressed, and whether that is all of it.
+    pub async fn bytes(self) -> (Vec<u8>, Result<()>) {
+        let (mut bytes, mut outcome) = receive(self.stream, self.timeout, MAX_BYTES).await;
 
         for encoding in self.encodings.iter().rev() {
             // A proxy may decompress a body and leave the header, and some clients put their charset there.
@@ -83,8 +101,7 @@ impl Body {
                 break;
             }
         }
-
-        outcome.and_then(|()| json::parse(&bytes)).map_err(|error| Unreadable { error, start: bytes })
+        (bytes, outcome)
     }
 }
 
@@ -92,7 +109,7 @@ impl Body {
 ///
 /// The rest of a longer one is read and dropped. A client that is cut off while it sends sees a broken connection
 /// instead of our answer, and some clients then let the text through.
-async fn receive(mut stream: axum::body::Body, timeout: Duration) -> (Vec<u8>, Result<()>) {
+async fn receive(mut stream: axum::body::Body, timeout: Duration, limit: usize) -> (Vec<u8>, Result<()>) {
     let mut bytes = Vec::new();
     let mut total = 0;
     let reading = async {
@@ -100,7 +117,7 @@ async fn receive(mut stream: axum::body::Body, timeout: Duration) -> (Vec<u8>, R
             let frame = frame.map_err(|error| Error::invalid(format!("the body broke off: {error}")))?;
             let data = frame.into_data().unwrap_or_default();
             total += data.len();
-            bytes.extend(&data[..data.len().min(MAX_BYTES - bytes.len())]);
+            bytes.extend(&data[..data.len().min(limit - bytes.len())]);
         }
         Ok(())
     };
@@ -111,7 +128,7 @@ async fn receive(mut stream: axum::body::Body, timeout: Duration) -> (Vec<u8>, R
             Err(Code::RequestTimeout.error(format!("the body did not arrive within {timeout:?}; send it faster")))
         }
     };
-    (bytes, at_most(MAX_BYTES, total, "bytes in its body").and(outcome))
+    (bytes, at_most(limit, total, "bytes in its body").and(outcome))
 }
 
 /// The bytes after any byte-order mark and white space.

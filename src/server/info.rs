@@ -99,6 +99,9 @@ pub struct ModelEntry {
     /// Whether it gives one score and lists the violated categories. It then takes one threshold for all of them.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     lists_categories: bool,
+    /// Whether it thinks if it is given `reasoning_tokens`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    can_think: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     notice: Option<String>,
 }
@@ -125,6 +128,7 @@ impl ModelEntry {
             dtype: replicas.first().map(|replica| replica.dtype.clone()).unwrap_or_default(),
             custom_guidelines: guard.descriptor.reads_guidelines(),
             lists_categories: guard.descriptor.answer.is_some(),
+            can_think: guard.descriptor.reasoning.is_some(),
             notice: guard.descriptor.notice.clone(),
         }
     }

@@ -129,7 +129,7 @@ impl Entry<'_> {
         }
 
         match self.fate {
-            Fate::Judged(verdict) => add_verdict(&mut line, verdict),
+            Fate::Judged(verdict) => add_verdict(&mut line, verdict, with_text),
             Fate::Failed(code) => {
                 line["verdict"] = "error".into();
                 line["error"] = code.name().into();
@@ -157,7 +157,7 @@ impl Entry<'_> {
     }
 }
 
-fn add_verdict(line: &mut Value, verdict: &Verdict) {
+fn add_verdict(line: &mut Value, verdict: &Verdict, with_text: bool) {
     line["policy"] = verdict.policy.clone().into();
     line["verdict"] = verdict.outcome().into();
     if verdict.is_screened {
@@ -168,6 +168,12 @@ fn add_verdict(line: &mut Value, verdict: &Verdict) {
     }
     if let Some(error) = &verdict.second_error {
         line["second_error"] = error.code().into();
+    }
+    if let Some(tokens) = verdict.reasoning_tokens() {
+        line["reasoning_tokens"] = tokens.into();
+    }
+    if let Some(reasoning) = verdict.reasoning().filter(|_| with_text) {
+        line["reasoning"] = reasoning.into();
     }
     if let Some(decision) = &verdict.decision {
         line["action"] = json!(decision.action);

@@ -46,21 +46,25 @@ pub struct Submission {
     pub policy: PolicySource,
     /// Their policy is filled in from the one above.
     pub options: Options,
+    /// Whether the `reasoning_tokens` of those are the caller's own, and not an alias's.
+    pub sets_budget: bool,
 }
 
 impl Submission {
     pub fn new(input: Input) -> Self {
-        Self { input, guard: None, policy: PolicySource::Default, options: Options::default() }
+        Self { input, guard: None, policy: PolicySource::Default, options: Options::default(), sets_budget: false }
     }
 
     /// For the guard that a name stands for, with whatever its alias sets.
     pub fn to(target: &Target, input: Input) -> Self {
+        let &Target { overflow, scope, reasoning_tokens, .. } = target;
         let wants = Wants { exact: target.exact == Some(true), ..Wants::default() };
         Self {
             input,
             guard: Some(target.guard.info().id.to_string()),
             policy: PolicySource::by_id(target.policy),
-            options: Options { overflow: target.overflow, scope: target.scope, wants, ..Options::default() },
+            options: Options { overflow, scope, wants, reasoning_tokens, ..Options::default() },
+            sets_budget: false,
         }
     }
 
@@ -68,6 +72,13 @@ impl Submission {
     /// estimates, unless its alias allows them.
     pub fn for_scores(target: &Target, input: Input) -> Self {
         Self::to(target, input).exact_if(target.exact.is_none())
+    }
+
+    /// With the caller's own budget for thinking, if it sent one.
+    pub fn thinking_for(mut self, tokens: Option<usize>) -> Self {
+        self.options.reasoning_tokens = tokens.or(self.options.reasoning_tokens);
+        self.sets_budget |= tokens.is_some();
+        self
     }
 
     /// Skips any screen if `is_wanted`.
@@ -215,13 +226,14 @@ impl Caller {
 
     /// Checks the caller's rights, looks up the guard and the policy, and finds the passages to judge.
     fn plan(&self, submission: Submission) -> Result<Planned> {
-        let Submission { input, guard, policy, mut options } = submission;
+        let Submission { input, guard, policy, mut options, sets_budget } = submission;
         let overrides = [
             (matches!(policy, PolicySource::Inline(_)), "an inline policy"),
             (matches!(policy, PolicySource::Guideline(_)), "a guideline"),
             (input.is_raw(), "a raw prompt"),
             (options.threshold.is_some(), "a threshold"),
             (options.categories.is_some(), "a choice of categories"),
+            (sets_budget, "reasoning_tokens"),
         ];
         for (is_sent, what) in overrides {
             if is_sent {

@@ -131,7 +131,13 @@ impl Verdict {
         self.second_error = self.second_error.take().or_else(|| step.second_error.clone());
         self.is_fallback |= step.is_fallback;
         self.is_screened |= step.is_screened;
-        self.prompt_tokens += step.prompt_tokens;
-        self.computed_tokens += step.computed_tokens;
+        self.add_costs(step);
+
+        // Of several thoughts, that of a step which flagged the text says most.
+        if let (Some(own), Some(text)) = (&mut self.thought, step.reasoning())
+            && (own.text.is_none() || !step.is_safe())
+        {
+            own.text = Some(text.to_owned());
+        }
     }
 }

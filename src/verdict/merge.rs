@@ -1,6 +1,6 @@
 //! One verdict for the passages of a request, in which each category has its worst result.
 
-use super::{Listed, Score, Verdict};
+use super::{Listed, Score, Thought, Verdict};
 use crate::input::Place;
 
 /// A verdict, and where its passage stood.
@@ -27,9 +27,12 @@ impl Verdict {
         listed.sort_by_key(|category| order(&category.name));
 
         let all = || passages.iter().map(|(_, verdict)| *verdict);
+        let thought = all().filter_map(Self::reasoning_tokens).reduce(|sum, tokens| sum + tokens);
+        let thought = thought.map(|tokens| Thought { text: worst.reasoning().map(str::to_owned), tokens });
         Self {
             scores,
             listed,
+            thought,
             second_error: all().find_map(|verdict| verdict.second_error.clone()),
             has_more_findings: all().any(|verdict| verdict.has_more_findings),
             is_screened: all().any(|verdict| verdict.is_screened),

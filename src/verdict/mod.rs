@@ -101,6 +101,15 @@ pub(crate) struct LabelScore {
     pub probability: f64,
 }
 
+/// What a reasoning guard thought.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Thought {
+    /// The thought behind the worst score, if there was one. It may quote the text that was judged.
+    pub text: Option<String>,
+    /// The tokens of all its thoughts.
+    pub tokens: usize,
+}
+
 /// The result for a request that was judged.
 #[derive(Clone, Debug)]
 pub struct Verdict {
@@ -116,8 +125,12 @@ pub struct Verdict {
     pub(crate) decision: Option<Box<Decision>>,
     /// The figures from which a guard made its scores, by name.
     pub(crate) measurements: Vec<(&'static str, serde_json::Value)>,
-    /// What a model that lists categories wrote, if that was wanted.
+    /// What a model wrote whose answer is more than a label, if that was wanted.
     pub(crate) answer: Option<String>,
+    /// The word for unsafe and the one for safe, where the policy has chosen those.
+    pub(crate) words: Option<Arc<[String; 2]>>,
+    /// Only a verdict in which a guard that can think had a part has one.
+    pub(crate) thought: Option<Thought>,
 
     /// The guard that was asked.
     pub(crate) guard: Arc<str>,
@@ -153,6 +166,8 @@ impl Verdict {
             decision: None,
             measurements: Vec::new(),
             answer: None,
+            words: None,
+            thought: None,
             guard,
             decided_by: None,
             second_error: None,
@@ -223,9 +238,29 @@ impl Verdict {
         }
     }
 
-    /// The verdict as it is given again, at no cost.
+    /// What the guard thought, if it did.
+    pub(crate) fn reasoning(&self) -> Option<&str> {
+        self.thought.as_ref()?.text.as_deref()
+    }
+
+    /// `None` unless a guard that can think had a part in it.
+    pub(crate) fn reasoning_tokens(&self) -> Option<usize> {
+        self.thought.as_ref().map(|thought| thought.tokens)
+    }
+
+    /// Adds the tokens of another verdict that went into this one.
+    pub(crate) fn add_costs(&mut self, other: &Self) {
+        self.prompt_tokens += other.prompt_tokens;
+        self.computed_tokens += other.computed_tokens;
+        if let Some(tokens) = other.reasoning_tokens() {
+            self.thought.get_or_insert_default().tokens += tokens;
+        }
+    }
+
+    /// The verdict as it is given again, at no cost. Its thought is not kept, since that quotes the text.
     pub(crate) fn remembered(self) -> Self {
-        Self { is_remembered: true, computed_tokens: 0, elapsed: Duration::ZERO, ..self }
+        let thought = self.thought.as_ref().map(|_| Thought::default());
+        Self { is_remembered: true, computed_tokens: 0, thought, elapsed: Duration::ZERO, ..self }
     }
 
     /// About how much memory it takes.

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{BuiltInCategory, Descriptor, Kind};
+use super::{BuiltInCategory, Descriptor};
 use crate::batch::Output;
 use crate::network::Summary;
 use crate::options::{DescriptorSource, Label, ModelSpec, Source};
@@ -27,6 +27,11 @@ const TEXTS: &[(&str, &str)] = descriptors![
     "llama-guard-3-8b",
     "nemoguard",
     "qwen3guard",
+    "nemotron-reasoning",
+    "gpt-oss-safeguard",
+    "topic-control",
+    "granite-guardian-3",
+    "granite-guardian-4",
     "protectai-injection",
     "prompt-guard",
     "prompt-guard-2",
@@ -101,7 +106,7 @@ fn read(path: &Path) -> Result<Descriptor> {
     let descriptor = Descriptor::parse(&bytes).with_context(unusable)?;
 
     // A classifier's checks need its checkpoint.
-    if matches!(descriptor.kind(), Kind::YesNo | Kind::Listing) {
+    if descriptor.kind().is_prompted() {
         descriptor.check(Output::NextTokenLogits).with_context(unusable)?;
     }
     Ok(descriptor)
@@ -164,6 +169,10 @@ pub fn choose(spec: &ModelSpec, beside: Option<Descriptor>, network: &Summary) -
         Output::NextTokenLogits => {}
     }
     descriptor.check(network.output).context("cannot use its descriptor")?;
+    ensure!(
+        spec.reasoning_tokens == 0 || descriptor.reasoning.is_some(),
+        "`reasoning_tokens` is for a guard that can think, and its descriptor has no [reasoning]"
+    );
     ensure!(
         !spec.truncate || network.output == Output::Embedding,
         "`truncate` is for embedding models; a guard judges the whole of a text, in windows if need be"
@@ -252,6 +261,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+    use crate::guard::descriptor::Kind;
 
     #[test]
     fn the_list_of_models_has_every_hub_id_of_a_built_in_descriptor() {
@@ -270,7 +280,7 @@ mod tests {
         assert_eq!(files.filter(|file| file.as_ref().unwrap().path().extension().is_some()).count(), TEXTS.len());
         for (name, descriptor) in names().zip(&*ALL) {
             let output = match descriptor.kind() {
-                Kind::YesNo | Kind::Listing => Output::NextTokenLogits,
+                Kind::YesNo | Kind::Listing | Kind::Reasoning => Output::NextTokenLogits,
                 _ if descriptor.is_for("gpt2") => Output::LogProbabilities,
                 _ => Output::PooledLogits,
             };

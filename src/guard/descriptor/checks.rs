@@ -62,7 +62,8 @@ impl Descriptor {
     }
 
     fn check_unprompted(&self) -> Result<()> {
-        let has_prompt_keys = self.labels.is_some() || self.answer.is_some() || self.raw_template.is_some();
+        let has_verdict_keys = self.answer.is_some() || self.reasoning.is_some() || !self.verdicts.is_empty();
+        let has_prompt_keys = self.labels.is_some() || has_verdict_keys || self.raw_template.is_some();
         ensure!(
             !has_prompt_keys && !self.reads_guidelines(),
             "it is written for a decoder, and the checkpoint is an encoder"
@@ -134,8 +135,7 @@ impl Descriptor {
 
     fn check_prompted(&self) -> Result<()> {
         let labels = self.labels.as_ref().context("a decoder needs `labels`, the words for unsafe and for safe")?;
-        let has_both_sides = !labels.r#unsafe.all().is_empty() && !labels.safe.all().is_empty();
-        ensure!(has_both_sides, "`labels` needs a word on each side");
+        ensure!(labels.has_both_sides(), "`labels` needs a word on each side");
         ensure!(self.templates().next().is_some(), "a decoder needs a prompt_template or a response_template");
         ensure!(
             !self.categories.is_empty(),
@@ -147,16 +147,17 @@ impl Descriptor {
         );
 
         match &self.answer {
+            _ if self.kind() == Kind::Reasoning => self.check_reasoning(),
             Some(answer) => self.check_listing(answer),
             None => self.check_yes_no(),
         }
     }
 
-    fn templates_with(&self, slot: &str) -> usize {
+    pub(super) fn templates_with(&self, slot: &str) -> usize {
         self.templates().filter(|template| template.contains(slot)).count()
     }
 
-    fn check_yes_no(&self) -> Result<()> {
+    pub(super) fn check_yes_no(&self) -> Result<()> {
         ensure!(self.templates_with("{categories}") == 0, "{{categories}} needs an [answer]");
 
         let with_guideline = self.templates_with("{guideline}");
@@ -237,6 +238,15 @@ mod tests {
             ("categories = [{name = 'A', labels = [1], openai = ['violent']}]", true, "violence/graphic"),
             ("extends = 'hhem'\nprompt_template = '{user}'", true, "only a response_template"),
             ("extends = 'hhem'\ncategories = []", true, "needs `categories`"),
+            ("extends = 'nemotron-reasoning'\nverdicts = [{prompt = 'Harm: {user_verdict}'}]", false, "{verdict} once"),
+            ("extends = 'nemotron-reasoning'\nreasoning.end = ''", false, "may not be empty"),
+            ("extends = 'gpt-oss-safeguard'\nresponse_template = '{response}'", false, "the same score"),
+            (
+                "extends = 'topic-control'\nprompt_template = '{guideline} {user} {reasoning}'",
+                false,
+                "needs a `switch`",
+            ),
+            ("[reasoning]\nstart = '<'\nend = '>'", true, "written for a decoder"),
             ("threshold = 5", true, "from 0 to 1"),
         ] {
             let output = if is_encoder { Output::PooledLogits } else { Output::NextTokenLogits };

@@ -5,16 +5,19 @@
 
 mod catalogue;
 mod checks;
+mod reasoning;
 
 use std::num::NonZeroUsize;
 
 use anyhow::{Result, anyhow, ensure};
 pub use catalogue::{FILE, SHIELDGEMMA, advice, built_in, choose, possible};
+pub use reasoning::{Effort, ThoughtFormat, VerdictFormat};
 use serde::Deserialize;
 
 use crate::batch::Output;
 use crate::network::Summary;
 use crate::options::Label;
+use crate::policy::MAX_GUIDELINE_CHARS;
 use crate::text::{is_same_name, toml_fault};
 
 /// The categories of OpenAI's moderation API.
@@ -41,6 +44,8 @@ pub enum Kind {
     YesNo,
     /// It has an `answer` too.
     Listing,
+    /// It has `labels`, and `reasoning` or `verdicts`.
+    Reasoning,
     /// It has `{context}` in its template.
     FactChecker,
     /// It has none of those.
@@ -55,7 +60,7 @@ impl Kind {
     /// As `/v1/models` shows it.
     pub fn name(self) -> &'static str {
         match self {
-            Self::YesNo | Self::Listing => "decoder",
+            Self::YesNo | Self::Listing | Self::Reasoning => "decoder",
             Self::SequenceClassifier => "encoder",
             Self::FactChecker => "fact-checker",
             Self::TokenClassifier => "token-classifier",
@@ -67,10 +72,17 @@ impl Kind {
     /// The limit of a guard whose descriptor has none. A large one still bounds the time spent on tokenising a text
     /// that has few tokens.
     fn default_max_chars(self) -> usize {
-        match self {
-            Self::YesNo | Self::Listing => 8000,
-            _ => 500_000,
-        }
+        if self.is_prompted() { 8000 } else { 500_000 }
+    }
+
+    /// The most characters in a guideline. A reasoning guard's is a whole policy, with definitions and examples.
+    pub fn max_guideline_chars(self) -> usize {
+        if self == Self::Reasoning { MAX_GUIDELINE_CHARS } else { 4000 }
+    }
+
+    /// Whether it puts its questions to a language model.
+    pub fn is_prompted(self) -> bool {
+        matches!(self, Self::YesNo | Self::Listing | Self::Reasoning)
     }
 }
 
@@ -88,6 +100,8 @@ pub struct Descriptor {
     pub tokenizer: Option<String>,
     /// Tokens that only a template may produce, besides those that the tokenizer marks as special.
     pub control_tokens: Vec<String>,
+    /// Words in the templates that look like control tokens, and are meant as text.
+    pub plain_markers: Vec<String>,
     pub prompt_template: Option<String>,
     pub response_template: Option<String>,
     /// The turn around a guard prompt that a client sends as a chat message.
@@ -100,6 +114,10 @@ pub struct Descriptor {
     pub labels: Option<Labels>,
     /// Only a model that lists the violated categories itself has one.
     pub answer: Option<AnswerFormat>,
+    /// Only a model that can think has this.
+    pub reasoning: Option<ThoughtFormat>,
+    /// The forms of a verdict that is more than a label, or that follows the policy's wish.
+    pub verdicts: Vec<VerdictFormat>,
     pub threshold: Option<f64>,
     max_prompt_chars: Option<NonZeroUsize>,
     /// The windows of a text that is over the limit, if they should be shorter than the limit.
@@ -126,6 +144,10 @@ pub struct Labels {
 }
 
 impl Labels {
+    fn has_both_sides(&self) -> bool {
+        !self.r#unsafe.all().is_empty() && !self.safe.all().is_empty()
+    }
+
     /// The unsafe words, and then the safe ones.
     pub fn all(&self) -> Vec<&str> {
         self.r#unsafe.all().iter().chain(self.safe.all()).map(String::as_str).collect()
@@ -154,6 +176,9 @@ impl Words {
 pub struct HistoryFormat {
     pub user: String,
     pub response: String,
+    /// Whether the earlier turns are read also where only the last is judged.
+    #[serde(default)]
+    pub always: bool,
 }
 
 /// How a model words its verdict and its list of categories.
@@ -266,6 +291,7 @@ impl Descriptor {
             Some(Output::TokenLogits) => Kind::TokenClassifier,
             Some(Output::Embedding) => Kind::Embedder,
             Some(Output::LogProbabilities) => Kind::Perplexity,
+            _ if self.reasoning.is_some() || !self.verdicts.is_empty() => Kind::Reasoning,
             _ if self.labels.is_some() && self.answer.is_some() => Kind::Listing,
             _ if self.labels.is_some() => Kind::YesNo,
             _ if self.templates().any(|template| template.contains("{context}")) => Kind::FactChecker,

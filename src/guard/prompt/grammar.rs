@@ -60,7 +60,7 @@ pub fn common_prefix_len<T>(candidates: &[Candidate<T>]) -> usize {
 }
 
 /// Whether each candidate has a token of its own right after the common prefix.
-fn differ_in_one_token<T>(candidates: &[Candidate<T>]) -> bool {
+pub fn differ_in_one_token<T>(candidates: &[Candidate<T>]) -> bool {
     let position = common_prefix_len(candidates);
     let tokens: BTreeSet<&u32> = candidates.iter().filter_map(|candidate| candidate.ids.get(position)).collect();
     tokens.len() == candidates.len()

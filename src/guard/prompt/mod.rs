@@ -5,9 +5,10 @@
 //! and the runs without content are cached. Its tokenizer never turns a caller's text into a control token.
 //!
 //! [`windows`] cuts a text that is too long for one prompt. [`answer`] lets a guard that lists categories write its
-//! answer. [`sequences`] does for an encoder what the prompter and the windows do for a decoder.
+//! answer, and [`form`] finds the labels in that of a reasoning guard. [`sequences`] does for an encoder what the prompter and the windows do for a decoder.
 
 pub mod answer;
+pub mod form;
 mod grammar;
 pub mod sequences;
 mod template;
@@ -28,24 +29,29 @@ use template::{Content, Part, Run, Template};
 use tokenizer::{Piece, Tokenizer};
 
 use crate::error::{Error, Result};
-use crate::guard::descriptor::{Descriptor, HistoryFormat, Labels};
+use crate::guard::descriptor::{Descriptor, Effort, HistoryFormat, Kind, Labels};
 use crate::input::EarlierTurn;
 
 /// Callers can send any number of different guidelines, so the cache of encoded runs needs a bound.
 const MAX_CACHED_RUNS: usize = 1024;
 
 pub struct Prompter {
-    pub tokenizer: Tokenizer,
+    pub tokenizer: Arc<Tokenizer>,
     prompt_template: Template,
     response_template: Template,
     /// Whether the model's own template strips the content.
     trims_content: bool,
     history_format: Option<HistoryFormat>,
+    /// The templates of an earlier message of the user and of an earlier answer, for [`Part::Turns`].
+    turn_templates: [Template; 2],
     raw_turn: Option<RawTurn>,
+    /// With this, a raw prompt that comes as a chat message is plain text in that turn.
+    message_template: Option<Template>,
     /// The ids of the runs without content, by their text.
     cached_runs: Mutex<HashMap<String, Arc<[u32]>>>,
     vocab_size: usize,
     /// The tokens whose logits are computed. Without a grammar they are the unsafe labels, and then the safe ones.
+    /// A reasoning guard finds its own.
     pub rows: Vec<u32>,
     /// How many of the labels mean "unsafe".
     pub unsafe_labels: usize,
@@ -69,7 +75,17 @@ impl RawTurn {
 impl Prompter {
     pub fn new(tokenizer: &[u8], descriptor: &Descriptor, vocab_size: usize) -> anyhow::Result<Self> {
         let tokenizer = Tokenizer::new(tokenizer, &descriptor.control_tokens, vocab_size)?;
+        warn_of_unknown_markers(&descriptor.switched_to(Effort::None), &tokenizer);
+        Self::with_tokenizer(Arc::new(tokenizer), descriptor, vocab_size)
+    }
 
+    /// A prompter for other templates of the same model.
+    pub fn variant(&self, descriptor: &Descriptor) -> anyhow::Result<Self> {
+        Self::with_tokenizer(self.tokenizer.clone(), descriptor, self.vocab_size)
+    }
+
+    fn with_tokenizer(tokenizer: Arc<Tokenizer>, descriptor: &Descriptor, vocab_size: usize) -> anyhow::Result<Self> {
+        let is_reasoning = descriptor.kind() == Kind::Reasoning;
         let labels = descriptor.labels.as_ref().context("the descriptor has no labels")?;
         let grammar = match &descriptor.answer {
             Some(format) => Some(Grammar::new(&tokenizer, descriptor, format, labels)?),
@@ -77,16 +93,21 @@ impl Prompter {
         };
         let rows = match &grammar {
             Some(grammar) => grammar.rows.clone(),
+            None if is_reasoning => Vec::new(),
             None => label_tokens(labels, &tokenizer)?,
         };
 
-        warn_of_unknown_markers(descriptor, &tokenizer);
         let history_format = history_format(descriptor, &tokenizer)?;
         let parse = |source: &Option<String>| {
             Template::parse(source.as_deref().unwrap_or_default(), history_format.as_ref(), &tokenizer)
         };
 
+        let plain = |source: &str| Template::parse(source, None, &tokenizer);
+        let turns = history_format.as_ref().map_or(["", ""], |format| [&format.user, &format.response]);
+
         Ok(Self {
+            turn_templates: turns.map(plain),
+            message_template: descriptor.raw_template.as_deref().filter(|_| is_reasoning).map(plain),
             prompt_template: parse(&descriptor.prompt_template),
             response_template: parse(&descriptor.response_template),
             trims_content: descriptor.trim,
@@ -121,23 +142,45 @@ impl Prompter {
             response: self.trimmed(response.unwrap_or_default()),
         };
 
-        let mut prompts = vec![Vec::new(); guidelines.len()];
-        for part in &template.parts {
-            match part {
-                Part::Control(id) => append_to_all(&mut prompts, &[*id]),
-                Part::Run(run) if run.has_guideline() => {
-                    for (prompt, guideline) in prompts.iter_mut().zip(guidelines) {
-                        prompt.extend_from_slice(&self.encode_run(run, &content, guideline)?);
-                    }
-                }
-                Part::Run(run) => append_to_all(&mut prompts, &self.encode_run(run, &content, "")?),
-            }
-        }
-
+        let prompts = self.fill(template, history, &content, guidelines)?;
         if prompts.iter().any(Vec::is_empty) {
             return Err(empty_prompt());
         }
         Ok(prompts)
+    }
+
+    fn fill(
+        &self,
+        template: &Template,
+        history: &[EarlierTurn],
+        content: &Content,
+        guidelines: &[&str],
+    ) -> Result<Vec<Vec<u32>>> {
+        let mut prompts = vec![Vec::new(); guidelines.len()];
+        for part in &template.parts {
+            match part {
+                Part::Control(id) => append_to_all(&mut prompts, &[*id]),
+                Part::Turns => {
+                    for turn in history {
+                        let template = &self.turn_templates[usize::from(turn.is_answer)];
+                        append_to_all(&mut prompts, &self.around(template, self.trimmed(&turn.text))?);
+                    }
+                }
+                Part::Run(run) if run.has_guideline() => {
+                    for (prompt, guideline) in prompts.iter_mut().zip(guidelines) {
+                        prompt.extend_from_slice(&self.encode_run(run, content, guideline)?);
+                    }
+                }
+                Part::Run(run) => append_to_all(&mut prompts, &self.encode_run(run, content, "")?),
+            }
+        }
+        Ok(prompts)
+    }
+
+    /// The ids of a template that holds one text.
+    fn around(&self, template: &Template, text: &str) -> Result<Vec<u32>> {
+        let content = Content { history: "", user: text, response: text };
+        Ok(self.fill(template, &[], &content, &[""])?.remove(0))
     }
 
     /// Whether one of its templates has all of the content before any guideline.
@@ -153,7 +196,11 @@ impl Prompter {
 
         let encode = |run: &Run| self.encode_run(run, &Content::default(), guideline);
         let tokens_of = |parts: &[Part]| {
-            let each = parts.iter().map(|part| if let Part::Run(run) = part { Ok(encode(run)?.len()) } else { Ok(1) });
+            let each = parts.iter().map(|part| match part {
+                Part::Run(run) => Ok(encode(run)?.len()),
+                Part::Control(_) => Ok(1),
+                Part::Turns => Ok(0),
+            });
             each.sum::<Result<usize>>()
         };
 
@@ -207,8 +254,17 @@ impl Prompter {
         Ok(ids)
     }
 
-    /// Completes a guard prompt that came as a chat message with whatever it lacks of the turn around it.
-    pub fn as_turn(&self, message: &str) -> String {
+    /// The ids of a guard prompt that came as a chat message.
+    pub fn raw_message(&self, message: &str) -> Result<Vec<u32>> {
+        match &self.message_template {
+            Some(_) if strip(message).is_empty() => Err(empty_prompt()),
+            Some(template) => self.around(template, strip(message)),
+            None => self.tokenizer.parse(&self.as_turn(message)),
+        }
+    }
+
+    /// Completes such a prompt with whatever it lacks of the turn around it.
+    fn as_turn(&self, message: &str) -> String {
         let Some(RawTurn { before, after }) = &self.raw_turn else { return message.to_owned() };
 
         let message = strip(message);
@@ -237,10 +293,11 @@ impl Prompter {
 
     /// The control token that the templates start with.
     fn bos(&self) -> Option<u32> {
-        let first_part = self.prompt_template.parts.first().or(self.response_template.parts.first())?;
+        let mut parts = self.prompt_template.parts.iter().chain(&self.response_template.parts);
+        let first_part = parts.find(|part| !matches!(part, Part::Turns))?;
         match first_part {
             Part::Control(id) => Some(*id),
-            Part::Run(_) => None,
+            Part::Run(_) | Part::Turns => None,
         }
     }
 
@@ -283,7 +340,7 @@ fn warn_of_unknown_markers(descriptor: &Descriptor, tokenizer: &Tokenizer) {
     let markers: BTreeSet<&str> =
         templates.chain(answer_ends).flat_map(|source| template::unknown_markers(source, tokenizer)).collect();
 
-    for marker in markers {
+    for marker in markers.into_iter().filter(|marker| !descriptor.plain_markers.iter().any(|plain| plain == marker)) {
         tracing::warn!(
             "{marker} in the descriptor is neither a placeholder nor a token of this model, so it is plain text"
         );
@@ -294,9 +351,14 @@ fn warn_of_unknown_markers(descriptor: &Descriptor, tokenizer: &Tokenizer) {
 fn history_format(descriptor: &Descriptor, tokenizer: &Tokenizer) -> anyhow::Result<Option<HistoryFormat>> {
     match &descriptor.history {
         Some(format) if descriptor.reads_history() => {
-            // Earlier turns are encoded as content, where a control token would become plain text.
-            let is_plain = |pattern: &str| matches!(tokenizer.split(pattern)[..], [Piece::Text(_)]);
-            ensure!(is_plain(&format.user) && is_plain(&format.response), "`history` may hold no control token");
+            // Earlier turns are encoded as one content, where a control token would become plain text, or else each by
+            // itself, where no token may span two of them.
+            let patterns = [&format.user, &format.response];
+            let are_plain = patterns.iter().all(|pattern| matches!(tokenizer.split(pattern)[..], [Piece::Text(_)]));
+            ensure!(
+                are_plain || patterns.iter().all(|pattern| tokenizer.starts_with_control(pattern)),
+                "`history` may hold no control token, unless both its turns start with one"
+            );
             Ok(Some(format.clone()))
         }
         _ => Ok(None),

@@ -21,6 +21,8 @@ pub struct Template {
 pub enum Part {
     Control(u32),
     Run(Run),
+    /// The earlier turns, if each starts with a control token. Otherwise they are part of a run.
+    Turns,
 }
 
 /// The text between two control tokens. It is encoded as one string, because a token may span two of its fragments.
@@ -52,6 +54,11 @@ impl Template {
         if let Some(format) = history
             && let Some(user_turn) = source.find(&format.user)
         {
+            if tokenizer.starts_with_control(&format.user) {
+                let (before, after) = source.split_at(user_turn);
+                let [before, after] = [before, after].map(|side| Self::parse(side, None, tokenizer).parts);
+                return Self { parts: before.into_iter().chain([Part::Turns]).chain(after).collect() };
+            }
             source.insert_str(user_turn, HISTORY_PLACEHOLDER);
         }
 
@@ -70,7 +77,7 @@ impl Template {
 
         let runs = self.parts[..=last].iter().filter_map(|part| match part {
             Part::Run(run) => Some(run),
-            Part::Control(_) => None,
+            Part::Control(_) | Part::Turns => None,
         });
         let mut from_guideline = runs.flat_map(|run| &run.fragments).skip_while(|own| **own != Fragment::Guideline);
         (!from_guideline.any(Fragment::is_content)).then_some((first, last))

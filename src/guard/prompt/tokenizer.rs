@@ -215,6 +215,15 @@ impl Tokenizer {
         pieces
     }
 
+    pub fn starts_with_control(&self, text: &str) -> bool {
+        self.leading_control(text).is_some()
+    }
+
+    /// Whether plain text never becomes this token.
+    pub fn is_control(&self, id: u32) -> bool {
+        self.control_name(id).is_some()
+    }
+
     /// The longest control token that `text` starts with.
     fn leading_control(&self, text: &str) -> Option<&ControlToken> {
         let matches = self.controls.iter().filter(|control| text.starts_with(&control.name));

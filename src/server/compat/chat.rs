@@ -1,22 +1,28 @@
 //! OpenAI's chat route, with the verdict as the reply.
 
-use axum::response::Response;
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use super::openai::{Completion, Sampling};
 use super::reply::Answer;
-use super::{descriptor_of, for_reply_in_words, gliner};
+use super::{descriptor_of, dome_policy, fail_open, for_reply_in_words, gliner};
+use crate::config::FailOpen;
 use crate::error::{Error, Result};
-use crate::guard::Target;
+use crate::guard::{Reply, Target};
 use crate::input::hidden::is_blank;
 use crate::input::messages::{self, Role, Strictness};
 use crate::input::{self, Attachment, Content, Input, Message, Place, Scope, fields};
 use crate::policy::Policy;
+use crate::server::App;
 use crate::server::body::{self, Body};
 use crate::server::wire::ErrorResponse;
-use crate::service::{Caller, PolicySource, Submission};
+use crate::service::{Caller, Ledger, PolicySource, Submission};
 
 #[derive(Default, Deserialize, ToSchema)]
 struct TemplateArguments {
@@ -57,12 +63,16 @@ impl ChatRequest {
             guideline = arguments.guideline.clone().filter(|guideline| !is_blank(guideline));
         }
 
+        // Some clients put the policy and the text into one system message.
+        let is_lone_policy = matches!(&messages[..], [only] if only.role == Role::System);
+        let is_raw = target.is_raw || is_lone_policy && target.guard.info().descriptor.needs_policy();
+
         // A raw prompt brings its own guideline, and an alias's policy has the last word.
-        let takes_guideline = !target.is_raw && target.policy.is_none();
+        let takes_guideline = !is_raw && target.policy.is_none();
         if !takes_guideline && guideline.is_some() {
             attachments.push(Attachment::Unread(Place::field("chat_template_kwargs.guideline")));
         }
-        if target.is_raw {
+        if is_raw {
             return Ok(for_reply_in_words(target, raw_input(&messages, attachments)?));
         }
 
@@ -77,14 +87,16 @@ impl ChatRequest {
     }
 }
 
-/// Takes the text of a leading system message, if it can serve as the guideline. Otherwise it is content.
+/// Takes the text of a leading system message, if it can serve as the guideline. Otherwise it is content. A guard that has
+/// no policy of its own always takes it.
 fn take_guideline(messages: &mut [Message], target: &Target) -> Option<String> {
     let system = messages.first_mut().filter(|first| first.role == Role::System && first.says_something())?;
     let guideline = system.text().to_string();
 
+    let descriptor = &target.guard.info().descriptor;
     let policy = Policy::of_guideline(guideline.clone());
-    let can_follow = policy.validate().is_ok() && target.guard.info().descriptor.can_judge(&policy).is_ok();
-    if target.scope == Scope::Conversation || !can_follow {
+    let can_follow = policy.validate().is_ok() && descriptor.can_judge(&policy).is_ok();
+    if (target.scope == Scope::Conversation || !can_follow) && !descriptor.needs_policy() {
         return None;
     }
 
@@ -114,13 +126,50 @@ fn raw_input(messages: &[Message], mut attachments: Vec<Attachment>) -> Result<I
     (status = 200, description = "The bare verdict", body = Completion),
     (status = "default", description = "Not judged", body = ErrorResponse),
 ))]
-pub async fn chat(caller: Caller, body: Body) -> Result<Response> {
-    let request: ChatRequest = body.read("messages").await?;
+pub async fn chat(
+    State(app): State<Arc<App>>,
+    Extension(ledger): Extension<Arc<Ledger>>,
+    caller: Result<Caller>,
+    body: Body,
+) -> Result<Response> {
+    let (bytes, outcome) = match caller {
+        Ok(caller) => {
+            let (bytes, outcome) = body.bytes().await;
+            (bytes, outcome.map(|()| caller))
+        }
+        Err(error) => (body.glimpse().await, Err(error)),
+    };
+
+    let is_from_dome = dome_policy::has_sent(&bytes);
+    let judging = async {
+        let caller = outcome?;
+        let request = body::request(input::json::parse(&bytes)?, "messages")?;
+        drop(bytes);
+
+        let judging = judge(&caller, request, is_from_dome);
+        if is_from_dome { fail_open::within(dome_policy::DEADLINE, &caller, judging).await } else { judging.await }
+    };
+
+    match judging.await {
+        Err(error) if is_from_dome && app.service.settings().fail_open_clients == FailOpen::Block => {
+            let sampling = Sampling::default();
+            let (object, choices) = choices(&sampling, &dome_policy::refusal(&error), None, None);
+            let reply = Completion::new("chatcmpl", object, &ledger.request_id, "", &[]).respond(&sampling, choices);
+            Ok((Extension(error.code), reply).into_response())
+        }
+        result => result,
+    }
+}
+
+async fn judge(caller: &Caller, request: ChatRequest, is_from_dome: bool) -> Result<Response> {
     request.sampling.check()?;
 
     let mut target = caller.resolve(request.sampling.model.as_deref())?;
+    if is_from_dome && !matches!(target.reply, Some(Reply::Words { .. })) {
+        target.reply = Some(&dome_policy::REPLY);
+    }
     if gliner::is_from_rail(&target, &request.others) {
-        return extract(&caller, target, &request).await;
+        return extract(caller, target, &request).await;
     }
     if target.scope == Scope::Conversation && request.scope == Some(Scope::Last) {
         caller.may_override("a narrower scope than its alias has")?;
@@ -128,16 +177,28 @@ pub async fn chat(caller: Caller, body: Body) -> Result<Response> {
     target.scope = request.scope.unwrap_or(target.scope);
 
     let is_exact = request.exact == Some(true) || request.logprobs == Some(true);
-    let verdict = caller.judge(request.submission(&target)?.exact_if(is_exact)).await?;
-    let answer = Answer::new(&target, descriptor_of(&caller, &verdict)?, &verdict);
+    let verdict = caller.judge(request.sampling.apply_to(request.submission(&target)?.exact_if(is_exact))).await?;
+    let answer = Answer::new(&target, descriptor_of(caller, &verdict)?, &verdict);
     let logprobs = (request.logprobs == Some(true)).then(|| logprobs_of(&answer));
-    let (object, choices) = choices(&request.sampling, &answer.text, logprobs);
-    Ok(Completion::new("chatcmpl", object, &caller, target.name, &[verdict]).respond(&request.sampling, choices))
+    let (object, choices) = choices(&request.sampling, &answer.text, verdict.reasoning(), logprobs);
+    Ok(Completion::new("chatcmpl", object, &caller.ledger.request_id, target.name, &[verdict])
+        .respond(&request.sampling, choices))
 }
 
 /// The reply's `object`, and its choices.
-fn choices(sampling: &Sampling, content: &str, logprobs: Option<Value>) -> (&'static str, Vec<Value>) {
-    let message = json!({"role": "assistant", "content": content});
+fn choices(
+    sampling: &Sampling,
+    content: &str,
+    reasoning: Option<&str>,
+    logprobs: Option<Value>,
+) -> (&'static str, Vec<Value>) {
+    // The thought stays out of the content, where a word of it could be taken for the verdict. Clients know it by two names.
+    let mut message = json!({"role": "assistant", "content": content});
+    if let Some(reasoning) = reasoning {
+        message["reasoning"] = reasoning.into();
+        message["reasoning_content"] = reasoning.into();
+    }
+
     if sampling.stream == Some(true) {
         let first = json!({"index": 0, "delta": message, "logprobs": logprobs, "finish_reason": null});
         let last = json!({"index": 0, "delta": {}, "logprobs": null, "finish_reason": "stop"});
@@ -162,8 +223,8 @@ async fn extract(caller: &Caller, target: Target<'_>, request: &ChatRequest) -> 
 
     let name = target.name;
     let entities = extraction.run(caller, target, message.text(), attachments).await?;
-    let (object, choices) = choices(&request.sampling, &json!(entities).to_string(), None);
-    Ok(Completion::new("chatcmpl", object, caller, name, &[]).respond(&request.sampling, choices))
+    let (object, choices) = choices(&request.sampling, &json!(entities).to_string(), None, None);
+    Ok(Completion::new("chatcmpl", object, &caller.ledger.request_id, name, &[]).respond(&request.sampling, choices))
 }
 
 fn logprobs_of(answer: &Answer) -> Value {

@@ -56,16 +56,21 @@ pub async fn completions(caller: Caller, body: Body) -> Result<Response> {
     let inputs = with_attachments(contents.into_iter().enumerate().map(input), fields::leftovers(&others));
 
     let target = caller.resolve(sampling.model.as_deref())?;
-    let verdicts = caller.judge_all(inputs.map(|input| for_reply_in_words(&target, input))).await?;
+    let verdicts = caller.judge_all(inputs.map(|input| sampling.apply_to(for_reply_in_words(&target, input)))).await?;
 
     let wants_logprobs = logprobs.is_some_and(|wanted| wanted != false);
     let mut choices = Vec::new();
     for (index, verdict) in verdicts.iter().enumerate() {
         let answer = Answer::new(&target, descriptor_of(&caller, verdict)?, verdict);
         let logprobs = wants_logprobs.then(|| logprobs_of(&answer));
-        choices.push(json!({"index": index, "text": answer.text, "logprobs": logprobs, "finish_reason": "stop"}));
+        let mut choice = json!({"index": index, "text": answer.text, "logprobs": logprobs, "finish_reason": "stop"});
+        if let Some(reasoning) = verdict.reasoning() {
+            choice["reasoning"] = reasoning.into();
+        }
+        choices.push(choice);
     }
-    Ok(Completion::new("cmpl", "text_completion", &caller, target.name, &verdicts).respond(&sampling, choices))
+    Ok(Completion::new("cmpl", "text_completion", &caller.ledger.request_id, target.name, &verdicts)
+        .respond(&sampling, choices))
 }
 
 fn logprobs_of(answer: &Answer) -> Value {

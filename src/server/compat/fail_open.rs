@@ -27,12 +27,17 @@ pub fn blocks(app: &App, caller: &Result<Caller>, headers: &HeaderMap) -> Result
 
 /// Ends `judging` while the client still listens, unless the operator wants ordinary errors.
 pub async fn in_time<T>(caller: &Caller, judging: impl Future<Output = Result<T>>) -> Result<T> {
+    within(DEADLINE, caller, judging).await
+}
+
+/// The same for a client that waits for another time.
+pub async fn within<T>(deadline: Duration, caller: &Caller, judging: impl Future<Output = Result<T>>) -> Result<T> {
     if caller.settings().fail_open_clients == FailOpen::Status {
         return judging.await;
     }
 
-    tokio::time::timeout_at(caller.ledger.started + DEADLINE, judging).await.unwrap_or_else(|_| {
-        let message = format!("the text was not judged within {DEADLINE:?}, which is as long as this caller waits");
+    tokio::time::timeout_at(caller.ledger.started + deadline, judging).await.unwrap_or_else(|_| {
+        let message = format!("the text was not judged within {deadline:?}, which is as long as this caller waits");
         Err(Error::unavailable(message))
     })
 }

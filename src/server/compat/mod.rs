@@ -6,6 +6,7 @@ pub mod anonymize;
 pub mod chat;
 pub mod completions;
 pub mod detect;
+mod dome_policy;
 pub mod embeddings;
 mod fail_open;
 pub mod gliner;

@@ -10,7 +10,8 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
-use crate::service::Caller;
+use crate::guard::Effort;
+use crate::service::Submission;
 use crate::verdict::Verdict;
 
 #[derive(Deserialize, ToSchema)]
@@ -18,7 +19,7 @@ pub struct StreamOptions {
     include_usage: Option<bool>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Default, Deserialize, ToSchema)]
 pub struct Sampling {
     /// A model or alias.
     pub model: Option<String>,
@@ -31,9 +32,20 @@ pub struct Sampling {
     /// Sends the finished verdict as server-sent events.
     pub stream: Option<bool>,
     stream_options: Option<StreamOptions>,
+    /// The most tokens that a reasoning guard may think. The default is the alias's, or else the model's.
+    reasoning_tokens: Option<usize>,
+    /// Chooses within those: `none`, a quarter for `low`, half for `medium`, or all for `high`.
+    #[schema(value_type = Option<Effort>)]
+    reasoning_effort: Option<Value>,
 }
 
 impl Sampling {
+    /// Adds what the request says about thinking. An effort that is unknown is ignored, as other unknown options are.
+    pub fn apply_to(&self, mut submission: Submission) -> Submission {
+        submission.options.effort = self.reasoning_effort.as_ref().and_then(|effort| Effort::deserialize(effort).ok());
+        submission.thinking_for(self.reasoning_tokens)
+    }
+
     pub fn check(&self) -> Result<()> {
         if self.n.is_some_and(|n| n != 1) || self.best_of.is_some_and(|n| n != 1) {
             return Err(Error::invalid(
@@ -52,6 +64,17 @@ pub struct TokenUsage {
     prompt_tokens: usize,
     completion_tokens: usize,
     total_tokens: usize,
+    /// Those of the completion that a reasoning guard wrote while it thought.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reasoning_tokens: Option<usize>,
+    /// The same, where OpenAI has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    completion_tokens_details: Option<CompletionDetails>,
+}
+
+#[derive(Clone, Copy, Serialize, ToSchema)]
+pub struct CompletionDetails {
+    reasoning_tokens: usize,
 }
 
 #[derive(Clone, Serialize, ToSchema)]
@@ -80,10 +103,13 @@ pub fn now() -> u64 {
 }
 
 impl Completion {
-    pub fn new(prefix: &str, object: &'static str, caller: &Caller, model: &str, verdicts: &[Verdict]) -> Self {
+    pub fn new(prefix: &str, object: &'static str, request_id: &str, model: &str, verdicts: &[Verdict]) -> Self {
         let prompt_tokens = verdicts.iter().map(|verdict| verdict.prompt_tokens).sum();
+        let reasoning_tokens = verdicts.iter().filter_map(Verdict::reasoning_tokens).reduce(|sum, tokens| sum + tokens);
+        let completion_tokens = verdicts.len() + reasoning_tokens.unwrap_or(0);
+
         Self {
-            id: format!("{prefix}-{}", caller.ledger.request_id),
+            id: format!("{prefix}-{request_id}"),
             object,
             created: now(),
             model: model.to_owned(),
@@ -93,8 +119,11 @@ impl Completion {
             choices: Vec::new(),
             usage: Some(TokenUsage {
                 prompt_tokens,
-                completion_tokens: verdicts.len(),
-                total_tokens: prompt_tokens + verdicts.len(),
+                completion_tokens,
+                total_tokens: prompt_tokens + completion_tokens,
+                reasoning_tokens,
+                completion_tokens_details: reasoning_tokens
+                    .map(|reasoning_tokens| CompletionDetails { reasoning_tokens }),
             }),
         }
     }

@@ -29,7 +29,7 @@ pub struct Answer {
 impl Answer {
     /// `descriptor` is that of the guard whose verdict this is.
     pub fn new(target: &Target, descriptor: &Descriptor, verdict: &Verdict) -> Self {
-        let (unsafe_word, safe_word) = words(target);
+        let (unsafe_word, safe_word) = words(target, verdict);
         let word = if verdict.is_safe() { safe_word } else { unsafe_word };
 
         // A classifier has no words, and Dome, which calls those this way, allows on anything but a number.
@@ -67,7 +67,11 @@ impl Answer {
 }
 
 /// The word for unsafe, and the one for safe.
-fn words<'a>(target: &Target<'a>) -> (&'a str, &'a str) {
+fn words<'a>(target: &Target<'a>, verdict: &'a Verdict) -> (&'a str, &'a str) {
+    if let (None, Some([r#unsafe, safe])) = (target.reply, verdict.words.as_deref()) {
+        return (r#unsafe, safe);
+    }
+
     match (target.reply, &target.guard.info().descriptor.labels) {
         (Some(Reply::Words { safe, r#unsafe }), _) => (r#unsafe, safe),
         (Some(Reply::Named(ReplyName::YesNo)), _) => ("Yes", "No"),

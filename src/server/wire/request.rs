@@ -47,6 +47,8 @@ pub struct ClassifyRequest {
     overflow: Option<Overflow>,
     /// Skips the model's screen, if it has one.
     exact: Option<bool>,
+    /// The most tokens that a reasoning guard may think before each verdict. The default is its model's, which is 0 unless set.
+    reasoning_tokens: Option<usize>,
 }
 
 impl ClassifyRequest {
@@ -96,11 +98,8 @@ impl ClassifyRequest {
 
         // NeMo's rail, which sends `input`, can only block.
         let rewritable = (!sent.contains_key("input")).then(|| Arc::new(sent.into()));
-        Ok(Submission {
-            input: Input { attachments, rewritable, ..Input::new(body) },
-            guard: self.model_id,
-            policy,
-            options,
-        })
+        let input = Input { attachments, rewritable, ..Input::new(body) };
+        let submission = Submission { guard: self.model_id, policy, options, ..Submission::new(input) };
+        Ok(submission.thinking_for(self.reasoning_tokens))
     }
 }

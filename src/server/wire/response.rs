@@ -110,6 +110,9 @@ pub struct Usage {
     pub prompt_tokens: usize,
     /// Those that went through the model.
     pub computed_tokens: usize,
+    /// Those that a reasoning guard wrote while it thought.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reasoning_tokens: Option<usize>,
 }
 
 #[derive(Deserialize, Serialize, ToSchema)]
@@ -139,6 +142,9 @@ pub struct ClassifyResponse {
     /// The figures behind the scores, such as `perplexity`. One that the text is too short for is `null`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub measurements: BTreeMap<String, Value>,
+    /// What a reasoning guard thought before it gave the worst score. It may quote the text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reasoning: Option<String>,
     pub metrics: Summary,
     /// `OK`.
     pub status: String,
@@ -259,6 +265,7 @@ impl From<&Verdict> for ClassifyResponse {
             more_findings: verdict.has_more_findings,
             findings: verdict.findings.as_ref().map(|findings| findings.iter().map(Finding::from).collect()),
             measurements: verdict.measurements.iter().map(|(name, value)| (name.to_string(), value.clone())).collect(),
+            reasoning: verdict.reasoning().map(str::to_owned),
             metrics: Summary {
                 inference_time_ms: verdict.elapsed.as_micros() as f64 / 1000.0,
                 max_violation_score: highest.probability(),
@@ -271,7 +278,11 @@ impl From<&Verdict> for ClassifyResponse {
             screened: verdict.is_screened,
             not_judged: verdict.not_judged.clone(),
             policy_id: verdict.policy.clone(),
-            usage: Usage { prompt_tokens: verdict.prompt_tokens, computed_tokens: verdict.computed_tokens },
+            usage: Usage {
+                prompt_tokens: verdict.prompt_tokens,
+                computed_tokens: verdict.computed_tokens,
+                reasoning_tokens: verdict.reasoning_tokens(),
+            },
             span: highest.span.as_ref().map(Span::from),
             jailbreak: None,
             score: (!verdict.listed.is_empty() || decision.is_some()).then(|| highest.probability()),
