@@ -53,6 +53,8 @@ function showNotice() {
 
 function refresh() {
   byId("evidence").hidden = !checksFacts(chosenModel());
+  byId("thinking").hidden = !canThink(chosenModel());
+  byId("reasoning-tokens").disabled = byId("thinking").hidden;
   showCurlCommand();
   showNotice();
 }

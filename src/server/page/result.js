@@ -75,7 +75,7 @@ function showResult({ title, tone = "", detail = "", categories = [], parts = {}
   byId("detail").textContent = detail;
   byId("scores").replaceChildren(...categories.map(scoreRow));
 
-  for (const id of ["warnings", "steps", "findings", "redacted", "message"]) {
+  for (const id of ["warnings", "steps", "findings", "redacted", "message", "reasoning"]) {
     showPart(id, parts[id]);
   }
 }
@@ -84,6 +84,9 @@ function describeReply(reply, elapsedMs) {
   const parts = [`${reply.metrics.inference_time_ms.toFixed(1)} ms on the server, ${Math.round(elapsedMs)} ms in all`];
   if (reply.usage.prompt_tokens > 0) {
     parts.push(`${reply.usage.computed_tokens} of ${reply.usage.prompt_tokens} tokens computed`);
+  }
+  if (reply.usage.reasoning_tokens) {
+    parts.push(`${reply.usage.reasoning_tokens} tokens of thought`);
   }
   for (const [name, value] of Object.entries(reply.measurements ?? {}).filter(([, value]) => value !== null)) {
     parts.push(`${name.replace("_", " ")} ${Number(value.toFixed(3))}`);
@@ -141,6 +144,7 @@ function resultOf(request, reply, elapsedMs) {
     findings: findingQuotations(request, reply.findings),
     redacted: textsOf(reply.redacted ?? {}).map((entry) => quotation(...entry)),
     message: reply.message && [element("p", reply.message, "quoted")],
+    reasoning: reply.reasoning ? [element("p", reply.reasoning, "quoted")] : [],
   };
 
   const [title, usualTone] = headline(reply);

@@ -18,9 +18,16 @@ function chosenPolicy() {
   return policies.find((policy) => policy.id === byId("policy").value);
 }
 
+function stepsOf(model) {
+  return models.filter(({ id }) => model?.steps?.includes(id));
+}
+
 function checksFacts(model) {
-  const steps = models.filter(({ id }) => model?.steps?.includes(id));
-  return model?.kind === "fact-checker" || steps.some(checksFacts);
+  return model?.kind === "fact-checker" || stepsOf(model).some(checksFacts);
+}
+
+function canThink(model) {
+  return Boolean(model?.can_think) || stepsOf(model).some(canThink);
 }
 
 // What can be edited for the chosen guard: its categories, a threshold for all of them, or both.
@@ -57,6 +64,10 @@ function editedCategory(category) {
 // The fields of a request that say how it is to be judged.
 function rules() {
   const fields = { model_id: byId("model").value || undefined };
+  if (canThink(chosenModel()) && byId("reasoning-tokens").value) {
+    fields.reasoning_tokens = byId("reasoning-tokens").valueAsNumber;
+  }
+
   const policy = chosenPolicy();
   if (!policy) {
     return fields;
@@ -99,8 +110,12 @@ function categoryEditor(category) {
   guideline.oninput = () => {
     category[guidelineKey()] = guideline.value;
   };
-  if (wording === undefined) {
+  if (wording === undefined && !chosenModel()?.custom_guidelines) {
     guideline.parentElement.remove();
+  } else if (wording === undefined) {
+    // The guard can judge nothing until this is written.
+    guideline.placeholder = "Write your policy here.";
+    byId("rules").open = true;
   }
 
   threshold.value = category.threshold;
