@@ -2,6 +2,7 @@
 
 mod eight_bit;
 mod encoders;
+mod reasoning;
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -13,8 +14,6 @@ use tempfile::TempDir;
 
 use crate::harness::*;
 
-const GEMMA_3_4B: &str = "Gemma 3 4B";
-
 fn on_gpu(model: &str, variables: &[(&str, &str)]) -> Command {
     let mut command =
         Server::command(&["--model", model, "--request-timeout-ms", "600000", "--pass-timeout-ms", "600000"]);
@@ -24,27 +23,18 @@ fn on_gpu(model: &str, variables: &[(&str, &str)]) -> Command {
 
 /// A checkpoint of a published size whose weights are a hole in a sparse file.
 fn hollow(size: &str) -> TempDir {
-    let [width, mlp, layers, heads, kv_heads, head, vocabulary] = match size {
-        "2b" => [2304, 9216, 26, 8, 4, 256, 256_000],
-        "9b" => [3584, 14336, 42, 16, 8, 256, 256_000],
-        GEMMA_3_4B => [2560, 10240, 34, 8, 4, 256, 262_208],
-        _ => [4608, 36864, 46, 32, 16, 128, 256_000],
+    let [width, mlp, layers, heads, kv_heads, head] = match size {
+        "2b" => [2304, 9216, 26, 8, 4, 256],
+        "9b" => [3584, 14336, 42, 16, 8, 256],
+        _ => [4608, 36864, 46, 32, 16, 128],
     };
     let folder = copy_fixture("like-27b");
     let sizes = json!({
         "hidden_size": width, "intermediate_size": mlp, "num_hidden_layers": layers, "num_attention_heads": heads,
-        "num_key_value_heads": kv_heads, "head_dim": head, "vocab_size": vocabulary, "max_position_embeddings": 8192,
+        "num_key_value_heads": kv_heads, "head_dim": head, "vocab_size": 256_000, "max_position_embeddings": 8192,
     });
     edit_config(folder.path(), &sizes);
-
-    if size == GEMMA_3_4B {
-        let text = json!({"hidden_size": width, "intermediate_size": mlp, "num_hidden_layers": layers, "sliding_window": 1024});
-        let config = json!({"model_type": "gemma3", "text_config": text});
-        std::fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
-        std::fs::write(folder.path().join("guard.toml"), "extends = 'shieldgemma'").unwrap();
-    }
-
-    let mut shapes = vec![("embed_tokens".to_owned(), vec![vocabulary, width]), ("norm".to_owned(), vec![width])];
+    let mut shapes = vec![("embed_tokens".to_owned(), vec![256_000, width]), ("norm".to_owned(), vec![width])];
     for layer in 0..layers {
         let attention = [
             ("q", [heads * head, width]),
@@ -57,24 +47,28 @@ fn hollow(size: &str) -> TempDir {
         shapes.extend(feedforward.map(|(name, shape)| (format!("layers.{layer}.mlp.{name}_proj"), shape.to_vec())));
         let norms = ["input", "post_attention", "pre_feedforward", "post_feedforward"];
         shapes.extend(norms.map(|name| (format!("layers.{layer}.{name}_layernorm"), vec![width])));
-        if size == GEMMA_3_4B {
-            shapes.extend(["q", "k"].map(|name| (format!("layers.{layer}.self_attn.{name}_norm"), vec![head])));
-        }
     }
 
+    write_holes(&folder, shapes.into_iter().map(|(name, shape)| (format!("model.{name}.weight"), shape)));
+    folder
+}
+
+/// Replaces a checkpoint's tensors. They are BF16, but for the bytes of MXFP4.
+fn write_holes(folder: &TempDir, shapes: impl IntoIterator<Item = (String, Vec<u64>)>) {
     let mut header = json!({});
     let mut end = 0_u64;
     for (name, shape) in shapes {
+        let (dtype, bytes) =
+            if name.ends_with("_blocks") || name.ends_with("_scales") { ("U8", 1) } else { ("BF16", 2) };
         let start = end;
-        end += 2 * shape.iter().product::<u64>();
-        header[format!("model.{name}.weight")] = json!({"dtype": "BF16", "shape": shape, "data_offsets": [start, end]});
+        end += bytes * shape.iter().product::<u64>();
+        header[name] = json!({"dtype": dtype, "shape": shape, "data_offsets": [start, end]});
     }
 
     let header = header.to_string();
     let mut file = std::fs::File::create(folder.path().join("model.safetensors")).unwrap();
     file.write_all(&[&(header.len() as u64).to_le_bytes(), header.as_bytes()].concat()).unwrap();
     file.set_len(8 + header.len() as u64 + end).unwrap();
-    folder
 }
 
 fn dry(folder: &TempDir, card: &str) -> Command {
@@ -278,16 +272,6 @@ fn each_size_starts_where_it_fits_and_is_refused_where_it_does_not() {
         assert_eq!(scores(&server.classify(&json!({"text": "漢".repeat(2600)})).ok()).len(), 4);
     }
     assert_refuses(&mut dry(&hollow("27b"), "l4"), &["too little memory", "is free", "50.7 GiB of weights"]);
-}
-
-#[test]
-#[ignore = "needs softgpu"]
-fn gemma_3_at_4b_starts_and_answers_on_an_l4() {
-    let folder = hollow(GEMMA_3_4B);
-    let work = Traced::new(&mut dry(&folder, "l4")).work_for(&[json!({"text": "漢".repeat(600)})]);
-
-    assert_eq!(work.kinds(), BTreeSet::from(["copy", "gemm", "launch", "sync"]));
-    assert_eq!(work.all("sync").len(), work.passes);
 }
 
 #[test]

@@ -1,39 +1,15 @@
-//! Gemma 3 against Transformers, as a guard of one's own that borrows ShieldGemma's prompts.
+//! Gemma 3, with a vision tower and both RoPE tables.
 
 use std::path::Path;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use super::Checkpoint;
 use crate::harness::*;
 
+const GEMMA: Checkpoint = Checkpoint { name: "gemma3", expected: "gemma3" };
 const TEXT_PREFIX: &str = "language_model.model.";
-
-fn serve(folder: &Path, arguments: &[&str]) -> Server {
-    let config = format!("[[models]]\nid = 'mine'\npath = '{}'\ndescriptor = 'shieldgemma'", folder.display());
-    Server::configured(&config, arguments)
-}
-
-/// Each case, with the reply that it gets in a batch of all.
-fn replies(folder: &Path, arguments: &[&str]) -> impl Iterator<Item = (Value, Value)> {
-    let cases = expected("gemma3");
-    let replies = batch(&serve(folder, arguments), cases.iter().map(|case| case["request"].clone()).collect());
-    cases.into_iter().zip(replies)
-}
-
-fn largest_error(folder: &Path, arguments: &[&str]) -> f64 {
-    let errors =
-        replies(folder, arguments).flat_map(|(case, reply)| distances(&scores(&reply), &numbers(&case["f32"])));
-    largest(&errors.collect::<Vec<_>>())
-}
-
-fn assert_is_as_close_as_bf16(arguments: &[&str], how: &str) {
-    let mut errors = Errors::default();
-    for (case, reply) in replies(fixture("gemma3").as_ref(), arguments) {
-        errors.add(&scores(&reply), &numbers(&case["bf16"]), &numbers(&case["f32"]));
-    }
-    errors.assert_within(Bounds::bf16("gemma3"), how);
-}
 
 fn text_config() -> Value {
     let config = std::fs::read(fixture("gemma3/config.json")).unwrap();
@@ -60,9 +36,7 @@ fn rename_tensors(folder: &Path, prefix: &str) {
 
 #[test]
 fn the_cpu_is_within_a_thousandth_in_large_passes_and_in_chunks_under_eviction() {
-    for arguments in [&[][..], &["--kv-cache-mb", "8", "--max-batch-tokens", "53"]] {
-        assert!(largest_error(fixture("gemma3").as_ref(), arguments) <= 0.001, "{arguments:?}");
-    }
+    GEMMA.assert_is_exact();
 }
 
 #[test]
@@ -80,7 +54,7 @@ fn either_class_loads_as_either_transformers_writes_it() {
     rename_tensors(older.path(), "model.language_model.");
 
     for folder in [text_only, older] {
-        assert!(largest_error(folder.path(), &[]) <= 0.001);
+        assert!(GEMMA.largest_error(folder.path(), &[]) <= 0.001);
     }
 }
 
@@ -105,7 +79,7 @@ fn the_checkpoint_is_sharp() {
     });
 
     for (index, folder) in [one_table, unscaled, no_window, plain_norms, own_head].iter().enumerate() {
-        assert!(largest_error(folder.path(), &[]) > 0.05, "fault {index}");
+        assert!(GEMMA.largest_error(folder.path(), &[]) > 0.05, "fault {index}");
     }
 }
 
@@ -116,11 +90,11 @@ fn without_a_descriptor_it_is_not_taken_for_shieldgemma() {
 
 #[test]
 fn bf16_on_the_cpu_is_as_close_as_that_of_transformers() {
-    assert_is_as_close_as_bf16(&["--dtype", "bf16"], "Gemma 3 in BF16 on the CPU");
+    GEMMA.assert_is_as_close_as_bf16(&["--dtype", "bf16"]);
 }
 
 #[cfg(feature = "cuda")]
 #[test]
 fn cuda_is_as_close_as_transformers_in_bf16() {
-    assert_is_as_close_as_bf16(&ON_CUDA, "Gemma 3 on CUDA");
+    GEMMA.assert_is_as_close_as_bf16(&ON_CUDA);
 }
