@@ -121,10 +121,10 @@ __device__ __forceinline__ Tile find_tile(int index, const Routes& routes, int e
     return {0, nullptr, 0};
 }
 
-// Returns where shared memory has a chunk of a member's inputs. Eight lanes read at a time: the same chunk of the four
-// runs of two members. In this order, those lie in different banks.
+// Returns where shared memory has a chunk of a member's inputs. Eight lanes go at a time. They write all chunks of two
+// runs of one member, and read the same chunk of all runs of two members. In this order, both meet each bank once.
 __device__ __forceinline__ int place_of(int member, int run, int chunk) {
-    return member * STEP_CHUNKS + ((chunk ^ member % 2) * QUAD_SIZE + run);
+    return member * STEP_CHUNKS + run * RUN_CHUNKS + (chunk ^ (member % 2 * 2 + run / 2));
 }
 
 // The arguments of a matmul. The choice `number` reads the row `number / choices_per_row` of `rows`.

@@ -22,16 +22,18 @@ impl Bounds {
     /// For a decoder. The figures are CUDA's, which rounds all that a CPU's BF16 kernels round.
     pub fn bf16(checkpoint: &str) -> Self {
         let largest = match checkpoint {
-            "like-2b" => 0.07,                  // Measured: 0.034.
-            "like-27b" => 0.10,                 // Measured: 0.048.
-            "gemma3" => 0.05,                   // Measured: 0.0.
-            "gpt-oss" | "gpt-oss-plain" => 0.2, // Measured: 0.0.
-            "llama" => 0.08,                    // Measured: 0.038.
-            "lora" | "qwen3" => 0.04,           // Measured: 0.016.
+            "like-2b" => 0.07,                   // Measured: 0.034.
+            "like-27b" => 0.10,                  // Measured: 0.048.
+            "gemma3" => 0.04,                    // Measured: 0.016.
+            "gpt-oss" | "gpt-oss-plain" => 0.06, // Measured: 0.027.
+            "llama" => 0.08,                     // Measured: 0.038.
+            "lora" | "qwen3" => 0.04,            // Measured: 0.016.
             _ => panic!("{checkpoint} has not been measured"),
         };
-        // The highest ratio measured is 0.72.
-        Self { mean_ratio: 1.1, largest }
+
+        // The highest ratio measured is 1.14 for gpt-oss, and 0.72 for the others.
+        let mean_ratio = if checkpoint.starts_with("gpt-oss") { 1.3 } else { 1.1 };
+        Self { mean_ratio, largest }
     }
 
     /// A CPU with BF16 instructions also rounds attention's inputs, which AVX2 does not. So each figure is the root of

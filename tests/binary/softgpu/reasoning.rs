@@ -153,27 +153,32 @@ fn a_step_multiplies_by_each_dense_weight_once() {
     assert_eq!(longer - shorter, 34 * LAYER_WEIGHTS + 262_208 * 2560);
 }
 
-#[test]
-#[ignore = "needs softgpu"]
-fn a_step_reads_each_expert_at_most_once_and_without_conflicts() {
-    /// The first matrix of one of the small checkpoint's six experts in MXFP4, and a row of its inputs in BF16.
-    const MATRIX_BYTES: u64 = 192 * 64 * 17 / 32;
-    const ROW_BYTES: u64 = 2 * 64;
-    const THINKERS: u64 = 16;
+/// The most bytes that the first matmul of the experts moves in a step of 16 thinkers, with a small checkpoint.
+fn bytes_of_expansion(checkpoint: &str, kernel: &str) -> u64 {
+    const THINKERS: usize = 16;
 
-    let folder = copy_fixture("gpt-oss");
+    let folder = copy_fixture(checkpoint);
     std::fs::write(folder.path().join("guard.toml"), "extends = 'gpt-oss-safeguard'").unwrap();
     let traced = Traced::new(&mut on_gpu(folder.path().to_str().unwrap(), &[("SOFTGPU_MODEL", "l4")]));
-    let work = traced.work_for(&thinkers(THINKERS as usize, 40));
-    assert_eq!(sum(&work.all("launch"), "spill_bytes"), 0);
+    let work = traced.work_for(&thinkers(THINKERS, STEPS));
 
     let launches = work.all("launch");
-    let expansions = launches.windows(2).filter(|pair| pair[1]["name"] == "expand_mxfp4");
-    let (routings, expansions): (Vec<&Value>, Vec<&Value>) = expansions.map(|pair| (pair[0], pair[1])).unzip();
-    assert_eq!(sum(&expansions, "bank_conflicts"), 0);
+    assert_eq!(sum(&launches, "spill_bytes"), 0);
+    assert_eq!(sum(&work.named("launch", kernel), "bank_conflicts"), 0);
 
-    // Each of a token's four choices reads its row for both tiles of outputs, and writes half as many values as those.
-    let steps = routings.iter().zip(expansions).filter(|(routing, _)| integer(&routing["grid"][0]) == THINKERS);
-    let most_bytes = steps.map(|(_, expansion)| integer(&expansion["bytes"])).max().unwrap();
-    println!("{most_bytes} {}", 6 * MATRIX_BYTES + 4 * THINKERS * (2 * ROW_BYTES + 192));
+    // The launch before it routes the tokens, and has a block for each.
+    let is_in_step = |pair: &&[&Value]| pair[1]["name"] == kernel && pair[0]["grid"][0] == THINKERS;
+    launches.windows(2).filter(is_in_step).map(|pair| integer(&pair[1]["bytes"])).max().unwrap()
+}
+
+/// Both checkpoints send a token to the same experts, so all that differs is the size of the weights which are read.
+#[test]
+#[ignore = "needs softgpu"]
+fn a_step_reads_each_expert_once_and_without_conflicts() {
+    const EXPERTS: u64 = 6;
+    const WEIGHTS: u64 = 192 * 64;
+
+    let plain = bytes_of_expansion("gpt-oss-plain", "expand_bf16");
+    let packed = bytes_of_expansion("gpt-oss", "expand_mxfp4");
+    assert_eq!(plain - packed, EXPERTS * (WEIGHTS * 2 - WEIGHTS * 17 / 32));
 }
