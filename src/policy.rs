@@ -59,18 +59,21 @@ impl Category {
         self.guideline.iter().chain(&self.response_guideline)
     }
 
+    fn check_guideline_lengths(&self, max_chars: usize) -> Result<()> {
+        self.guidelines()
+            .try_for_each(|guideline| at_most(max_chars, guideline.chars().count(), "characters in a guideline"))
+    }
+
     fn validate(&self) -> Result<()> {
         let name = &self.name;
         if fold(name).is_empty() || name.chars().count() > MAX_NAME_CHARS {
             return Err(Error::invalid(format!("a category needs a name of 1 to {MAX_NAME_CHARS} characters")));
         }
 
-        for guideline in self.guidelines() {
-            at_most(MAX_GUIDELINE_CHARS, guideline.chars().count(), "characters in a guideline")?;
-            if guideline.trim().is_empty() {
-                let message = format!("the guideline of {name:?} is empty; write one, or leave the key out");
-                return Err(Error::invalid(message));
-            }
+        self.check_guideline_lengths(MAX_GUIDELINE_CHARS)?;
+        if self.guidelines().any(|guideline| guideline.trim().is_empty()) {
+            let message = format!("the guideline of {name:?} is empty; write one, or leave the key out");
+            return Err(Error::invalid(message));
         }
         check_threshold(self.threshold)
     }
@@ -81,6 +84,10 @@ impl Policy {
     pub fn of_guideline(guideline: String) -> Self {
         let category = Category { name: "Guideline".to_owned(), guideline: Some(guideline), ..Category::default() };
         Self { threshold: None, categories: vec![category] }
+    }
+
+    pub fn check_guideline_lengths(&self, max_chars: usize) -> Result<()> {
+        self.categories.iter().try_for_each(|category| category.check_guideline_lengths(max_chars))
     }
 
     pub fn validate(&self) -> Result<()> {

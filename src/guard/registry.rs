@@ -100,6 +100,11 @@ impl Registry {
         &self.guards
     }
 
+    /// The longest guideline that any of its guards takes.
+    pub fn max_guideline_chars(&self) -> usize {
+        self.guards.iter().map(|guard| guard.info().descriptor.kind().max_guideline_chars()).fold(0, usize::max)
+    }
+
     fn ids(&self) -> impl Iterator<Item = &str> {
         self.guards.iter().map(|guard| &*guard.info().id)
     }

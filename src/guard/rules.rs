@@ -63,13 +63,10 @@ impl Descriptor {
         if let Some(chosen) = chosen {
             self.check_choice(policy, chosen)?;
         }
+        policy.check_guideline_lengths(self.kind().max_guideline_chars())?;
 
         let mut rules = Vec::new();
         for category in &policy.categories {
-            for guideline in category.guidelines() {
-                at_most(self.kind().max_guideline_chars(), guideline.chars().count(), "characters in a guideline")?;
-            }
-
             let name = &category.name;
             let applies = !of_response || self.category(name).is_none_or(|built_in| !built_in.prompts_only);
             let is_wanted = match chosen {

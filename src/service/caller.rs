@@ -155,6 +155,7 @@ impl Caller {
                 Policy { threshold, ..Policy::of_guideline(guideline) }
             }
         };
+        inline.check_guideline_lengths(self.registry()?.max_guideline_chars())?;
         inline.validate()?;
         Ok(ChosenPolicy { id: INLINE_POLICY.to_owned(), policy: Arc::new(inline), is_explicit: true })
     }
