@@ -47,6 +47,8 @@ pub struct Progress {
     pub computed_tokens: usize,
     /// Whether it gave a score that is not finite, and now runs once more, alone.
     pub was_retried: bool,
+    /// Whether it has lacked pages that generations hold. No generation starts until it is planned.
+    pub is_held_up: bool,
 }
 
 impl Progress {
@@ -105,12 +107,10 @@ impl<T> Jobs<T> {
         let id = self.last_id;
         self.backlog += job.distinct_tokens();
 
-        let line = self.waiting.entry(flow.clone()).or_default();
         if job.is_continuation() {
-            let place = line.iter().take_while(|id| !may_be_overtaken(self.entries.get(id))).count();
-            line.insert(place, id);
+            self.wait_in_front(flow.clone(), id);
         } else {
-            line.push_back(id);
+            self.wait_at_back(flow.clone(), id);
         }
 
         let progress = Progress {
@@ -123,14 +123,27 @@ impl<T> Jobs<T> {
             written: Vec::new(),
             computed_tokens: 0,
             was_retried: false,
+            is_held_up: false,
         };
         self.entries.insert(id, Entry { progress, owner });
         id
     }
 
-    /// Lines up a job that has generated a token, and wants another.
-    pub fn wait_for_step(&mut self, flow: Flow, id: JobId) {
+    pub fn wait_at_back(&mut self, flow: Flow, id: JobId) {
         self.waiting.entry(flow).or_default().push_back(id);
+    }
+
+    /// Lines a job up before all that may be overtaken.
+    pub fn wait_in_front(&mut self, flow: Flow, id: JobId) {
+        let line = self.waiting.entry(flow).or_default();
+        let place = line.iter().take_while(|id| !may_be_overtaken(self.entries.get(id))).count();
+        line.insert(place, id);
+    }
+
+    /// The lanes in which the first job is held up by generations.
+    pub fn held_up_lanes(&self) -> impl Iterator<Item = Lane> {
+        let fronts = self.waiting.values().filter_map(|line| line.iter().find_map(|id| self.entries.get(id)));
+        fronts.filter(|entry| entry.progress.is_held_up).map(|entry| entry.progress.flow.lane)
     }
 
     pub fn remove(&mut self, id: JobId) -> Option<Entry<T>> {

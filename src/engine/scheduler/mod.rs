@@ -249,10 +249,25 @@ impl<T> Scheduler<T> {
         // A sound token shows that the fault was another job's, so it need not go on alone.
         progress.was_retried = false;
 
-        let flow = Flow { lane: Lane::Steps, ..progress.flow.clone() };
-        self.resume(&flow);
-        self.jobs.wait_for_step(flow, id);
+        let flow = progress.flow.clone();
+        if self.jobs.held_up_lanes().any(|lane| lane == Lane::Short) {
+            self.step_aside(flow, id);
+        } else {
+            let flow = Flow { lane: Lane::Steps, ..flow };
+            self.resume(&flow);
+            self.jobs.wait_at_back(flow, id);
+        }
         None
+    }
+
+    /// Makes a generation give its pages to a short job. It is the next to start again, and then computes anew what
+    /// has been evicted. It has just written a token, so it gets on even if this happens every time.
+    fn step_aside(&mut self, flow: Flow, id: JobId) {
+        let lease = self.jobs.get_mut(id).and_then(|entry| entry.progress.lease.take());
+        self.release(lease);
+
+        self.resume(&flow);
+        self.jobs.wait_in_front(flow, id);
     }
 
     /// Deals with a job that gave a score that is not finite.
@@ -276,7 +291,7 @@ impl<T> Scheduler<T> {
     /// Gives the flows their turns until nothing more fits. Returns `None` if the plan then has no job.
     fn fill(&mut self, mut plan: Plan, room: Room) -> Option<Plan> {
         plan.a_job_waits_for_pages = false;
-        plan.a_job_waits_for_generations = false;
+        plan.a_job_waits_for_generations = self.jobs.held_up_lanes().next().is_some();
         let mut round = self.fair_queue.round(self.jobs.waiting_flows());
 
         while !plan.is_closed

@@ -4,7 +4,7 @@
 //! has left. In both cases, the tokens that are cached are not computed again.
 //!
 //! A job that generates starts as a long one, with pages for its whole budget. It then keeps those, and adds one token to
-//! each pass. Such jobs together get half of the pool, so that short ones never wait for them to end.
+//! each pass. Such jobs together get half of the pool, which leaves the rest to others. One that is larger runs alone.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -181,6 +181,7 @@ impl PassPlanner for PagedPlanner {
                 Turn::Blocked
             }
             Err(Shortage::PagesOfGenerations) => {
+                progress.is_held_up = progress.job.generation().is_none();
                 plan.a_job_waits_for_generations = true;
                 Turn::Blocked
             }

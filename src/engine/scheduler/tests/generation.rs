@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{PagedDevice, Scheduler, generating, scoring, tokens_of};
+use super::{Outcome, PagedDevice, Scheduler, generating, scoring, tokens_of};
 use crate::batch::MAX_CHOICES;
 
 const PASS_TOKENS: usize = 64;
@@ -110,4 +110,35 @@ fn a_flood_of_short_jobs_leaves_a_generation_its_step_in_every_pass() {
 
     while !device.step(&mut scheduler).unwrap().iter().any(|(owner, _)| *owner == "generation") {}
     assert_eq!(device.passes, 20);
+}
+
+#[test]
+fn a_generation_that_fills_the_pool_steps_aside_for_short_jobs_and_still_ends() {
+    let (mut scheduler, mut device) = engine(200);
+    let job = generating(&prompt(0, 100), 90, None);
+    scheduler.submit(&tenant(), job.clone(), "first");
+    scheduler.submit(&tenant(), generating(&prompt(1, 100), 90, None), "second");
+    device.step(&mut scheduler);
+
+    for number in 100..120 {
+        scheduler.submit(&tenant(), scoring(&prompt(number, 60)), "short");
+        let passes = std::iter::from_fn(|| device.step(&mut scheduler)).position(|ended| !ended.is_empty());
+        assert!(passes.unwrap() <= 3, "short job {number} waits for {passes:?} passes");
+    }
+
+    let (owner, outcome) = std::iter::from_fn(|| device.step(&mut scheduler)).flatten().next().unwrap();
+    assert!(owner == "first" && matches!(outcome, Outcome::Generated { tokens, .. } if tokens == tokens_of(&job)));
+}
+
+#[test]
+fn a_long_job_that_waits_for_a_generation_goes_before_the_next_one() {
+    let (mut scheduler, mut device) = engine(200);
+    for number in 0..3 {
+        scheduler.submit(&Arc::from("thinkers"), generating(&prompt(number, 10), 140, None), "generation");
+    }
+    device.step(&mut scheduler);
+
+    scheduler.submit(&tenant(), scoring(&prompt(50, 100)), "long");
+    let order: Vec<_> = device.drain(&mut scheduler).into_iter().map(|(owner, _)| owner).collect();
+    assert_eq!(order, ["generation", "long", "generation", "generation"]);
 }
