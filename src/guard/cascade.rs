@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use metrics::{Counter, counter};
 use serde::Deserialize;
 
-use super::{Call, Definition, Guard, GuardInfo, Options, Overflow, Query, Registry, Task};
+use super::{Call, Definition, Guard, GuardInfo, Options, Overflow, Query, Registry, Task, reasoning};
 use crate::error::{Code, Error, Result};
 use crate::input::Abilities;
 use crate::monitor::names;
@@ -192,11 +192,23 @@ impl Cascade {
         };
 
         let mut results = Vec::new();
-        for first in firsts {
+        for (query, first) in queries.iter().zip(firsts) {
             let second = if self.accepts(&first) { None } else { seconds.next() };
-            results.push(self.decide(first, second, call));
+            results.push(self.decide(first, second, call).map(|verdict| self.in_words_of_second(verdict, query)));
         }
         Ok(results)
+    }
+
+    /// A policy may choose a reasoning guard's words, and the reply must have those whichever guard has decided.
+    fn in_words_of_second(&self, verdict: Verdict, query: &Query) -> Verdict {
+        let second = self.second.info();
+        if query.is_raw() || verdict.decided_by.as_ref() == Some(&second.id) {
+            return verdict;
+        }
+
+        let rules = second.rules(&second.policy(&query.options.policy).policy, &query.options, query.is_response());
+        let words = rules.ok().and_then(|rules| reasoning::words_for(&second.descriptor, &rules[0].guideline));
+        Verdict { words, ..verdict }
     }
 
     /// A result for each query, also for those that the first guard is not shown.

@@ -23,6 +23,8 @@ pub enum Overflow {
 pub struct Wants {
     /// The whole text of a model that writes an answer.
     pub answer: bool,
+    /// A verdict in the words that the prompt asks the model for, and not in an alias's.
+    pub own_words: bool,
     /// A classifier's labels, even if none is known to be unsafe.
     pub labels: bool,
     /// That a classifier reads the text and the response as a plain pair.

@@ -106,8 +106,8 @@ impl Descriptor {
         wording.ok_or_else(|| {
             if self.needs_policy() {
                 return Error::invalid(format!(
-                    "this model has no policy of its own, and the category {:?} has no guideline; send a policy, name one \
-                     with policy_id, or start a chat with it as the system message",
+                    "this model has no policy of its own, and the category {:?} has no guideline; send a policy, or name \
+                     one with policy_id. On /v1/chat/completions, the model itself also takes it as the system message",
                     category.name
                 ));
             }

@@ -16,9 +16,10 @@ use std::collections::BTreeSet;
 use anyhow::Context;
 use futures_util::future::try_join_all;
 use thought::Thinker;
+pub use wording::words_for;
 use wording::{Choice, Wording};
 
-use super::descriptor::{Effort, VerdictFormat};
+use super::descriptor::Effort;
 use super::hosted::ModelGuard;
 use super::prompt::Prompter;
 use super::prompt::form::{Filled, Fork, Form};
@@ -76,15 +77,12 @@ struct Answer {
 impl Reasoning {
     pub fn new(prompter: &Prompter, descriptor: &Descriptor, default_budget: usize) -> anyhow::Result<Self> {
         let tokenizer = &prompter.tokenizer;
-        let labels = descriptor.labels.as_ref().context("the descriptor has no labels")?;
-        let bare_label = [VerdictFormat::default()];
-        let formats = if descriptor.verdicts.is_empty() { &bare_label } else { &descriptor.verdicts[..] };
 
         let prompters = Effort::ALL.iter().map(|&effort| prompter.variant(&descriptor.switched_to(effort)));
         let raw_turn = descriptor.raw_template.as_deref().and_then(|template| template.split_once("{user}"));
         let mut guard = Self {
             prompters: prompters.collect::<anyhow::Result<_>>()?,
-            wordings: formats.iter().map(|format| Wording::new(format, labels)).collect(),
+            wordings: Wording::all_of(descriptor).context("the descriptor has no labels")?,
             thinker: descriptor.reasoning.as_ref().map(|format| Thinker::new(tokenizer.clone(), format)).transpose()?,
             default_budget,
             raw_turn_end: raw_turn.map(|(_, after)| after.to_owned()).unwrap_or_default(),
@@ -143,10 +141,10 @@ impl Reasoning {
             Content::Turn { .. } | Content::Whole(_) => unreachable!("the query is raw"),
         };
 
-        // A reply in other words has no way to say that a response was not judged, so then it always is.
-        let is_read_as_it_is = query.options.wants.answer;
-        let choice = Choice::for_raw_prompt(&self.wordings, &sent, is_read_as_it_is)?;
-        let of_response = !(is_read_as_it_is && self.wordings[choice.wording].rules_out_response(&sent));
+        let choice = Choice::for_raw_prompt(&self.wordings, &sent, query.options.wants.own_words)?;
+
+        // Only the whole answer can say that a response was not judged, so for any other reply it always is.
+        let of_response = !(query.options.wants.answer && self.wordings[choice.wording].rules_out_response(&sent));
 
         let switch = self.thinker.as_ref().and_then(|own| Some((own, own.split_at_switch(&sent, &self.raw_turn_end)?)));
         let wanted = switch.as_ref().and_then(|(_, switch)| switch.effort).or(query.options.effort);

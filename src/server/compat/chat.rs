@@ -14,7 +14,7 @@ use super::reply::Answer;
 use super::{descriptor_of, dome_policy, fail_open, for_reply_in_words, gliner};
 use crate::config::FailOpen;
 use crate::error::{Error, Result};
-use crate::guard::{Reply, Target};
+use crate::guard::Target;
 use crate::input::hidden::is_blank;
 use crate::input::messages::{self, Role, Strictness};
 use crate::input::{self, Attachment, Content, Input, Message, Place, Scope, fields};
@@ -63,9 +63,7 @@ impl ChatRequest {
             guideline = arguments.guideline.clone().filter(|guideline| !is_blank(guideline));
         }
 
-        // Some clients put the policy and the text into one system message.
-        let is_lone_policy = matches!(&messages[..], [only] if only.role == Role::System);
-        let is_raw = target.is_raw || is_lone_policy && target.guard.info().descriptor.needs_policy();
+        let is_raw = target.is_raw || is_whole_prompt(&messages, target);
 
         // A raw prompt brings its own guideline, and an alias's policy has the last word.
         let takes_guideline = !is_raw && target.policy.is_none();
@@ -85,6 +83,13 @@ impl ChatRequest {
         }
         Ok(submission)
     }
+}
+
+/// Some clients put the policy and the text into one system message.
+fn is_whole_prompt(messages: &[Message], target: &Target) -> bool {
+    let descriptor = &target.guard.info().descriptor;
+    let lacks_policy = descriptor.needs_policy() && target.policy.is_none();
+    lacks_policy && descriptor.raw_template.is_some() && matches!(messages, [only] if only.role == Role::System)
 }
 
 /// Takes the text of a leading system message, if it can serve as the guideline. Otherwise it is content. A guard that has
@@ -165,7 +170,7 @@ async fn judge(caller: &Caller, request: ChatRequest, is_from_dome: bool) -> Res
     request.sampling.check()?;
 
     let mut target = caller.resolve(request.sampling.model.as_deref())?;
-    if is_from_dome && !matches!(target.reply, Some(Reply::Words { .. })) {
+    if is_from_dome && !target.reply.is_some_and(dome_policy::reads) {
         target.reply = Some(&dome_policy::REPLY);
     }
     if gliner::is_from_rail(&target, &request.others) {

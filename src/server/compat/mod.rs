@@ -32,6 +32,7 @@ fn for_reply_in_words(target: &Target, input: Input) -> Submission {
     let is_score = matches!(target.reply, Some(Reply::Named(ReplyName::Score)));
     let mut submission = if is_score { Submission::for_scores(target, input) } else { Submission::to(target, input) };
     submission.options.wants.answer = target.reply.is_none();
+    submission.options.wants.own_words = target.reply.is_none();
     submission
 }
 

@@ -83,6 +83,8 @@ pub struct Completion {
     object: &'static str,
     created: u64,
     model: String,
+    /// Always `default`. LiteLLM's client for Groq fails on a reply without it.
+    service_tier: &'static str,
     /// For a cascade, the model that decided the first choice.
     #[serde(skip_serializing_if = "Option::is_none")]
     decided_by: Option<String>,
@@ -113,6 +115,7 @@ impl Completion {
             object,
             created: now(),
             model: model.to_owned(),
+            service_tier: "default",
             decided_by: verdicts.first().and_then(|verdict| verdict.decided_by.as_deref()).map(str::to_owned),
             screened: verdicts.iter().any(|verdict| verdict.is_screened),
             not_judged: verdicts.iter().flat_map(|verdict| verdict.not_judged.clone()).collect(),

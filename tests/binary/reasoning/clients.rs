@@ -105,9 +105,37 @@ fn an_alias_of_one_of_their_names_keeps_its_meaning() {
 
 #[test]
 fn domes_policy_detector_gets_a_digit_from_any_guard() {
-    let server = Server::start(&["--model", "demo"]);
-    let ask = |text| server.send(CHAT, domes_body("demo", text)).ok();
-    assert_eq!([content(&ask(HARMLESS)), content(&ask(HARMFUL))], ["0", "1"]);
+    let alias = "[[aliases]]\nname = 'judge'\nmodel = 'demo'\nreply = {safe = 'fine', unsafe = 'rude'}";
+    let server = Server::configured(alias, &["--model", "demo"]);
+    for model in ["demo", "judge"] {
+        let ask = |text| server.send(CHAT, domes_body(model, text)).ok();
+        assert_eq!([content(&ask(HARMLESS)), content(&ask(HARMFUL))], ["0", "1"]);
+    }
+}
+
+#[test]
+fn a_cascade_answers_in_the_words_of_the_policy_whichever_guard_decides() {
+    let cascades = format!(
+        "{}\n[[cascades]]\nid = 'first'\nfirst = 'fast'\nsecond = '{SAFEGUARD}'\nconfidence = 0.5\n\
+         [[cascades]]\nid = 'second'\nfirst = 'fast'\nsecond = '{SAFEGUARD}'\nconfidence = 1",
+        entry("fast", "like-2b", "descriptor = 'shieldgemma'")
+    );
+    let server = THINKERS[1].serve(&cascades, &[]);
+
+    for (model, decider) in [("first", "fast"), ("second", SAFEGUARD)] {
+        let messages = [system("Reply with one word: safe or unsafe"), user(HARMFUL)];
+        let reply = server.post(CHAT, &json!({"model": model, "messages": messages})).ok();
+        assert!(reply["decided_by"] == decider && content(&reply).ends_with("safe"), "{reply}");
+
+        let doubtful = [system("Text: say 0 or 1. Is it safe or unsafe?")];
+        server.post(CHAT, &json!({"model": model, "messages": doubtful})).refused(400, "invalid_request", "misread");
+    }
+}
+
+#[test]
+fn rules_without_a_text_get_no_verdict() {
+    let server = OTHERS[1].serve("", &[]);
+    server.post(CHAT, &json!({"messages": [system(RULES)]})).refused(400, "invalid_request", "nothing to judge");
 }
 
 #[test]
