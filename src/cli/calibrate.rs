@@ -124,8 +124,9 @@ pub async fn run(arguments: Arguments) -> Result<u8> {
 
 /// Has the teacher judge every row.
 async fn gather(teacher: &Teacher, rows: Rows, sample: &mut Sample) -> Result<()> {
-    let teach =
-        async |content: &Content| teacher.teach(&content.to_input(), content.scope()).await.map_err(Failure::from);
+    let teach = async |_: &Item, content: &Content| {
+        teacher.teach(&content.to_input(), content.scope()).await.map_err(Failure::from)
+    };
 
     let mut count = 0;
     let mut unusable = 0;

@@ -35,6 +35,8 @@ fn harm_is_found_in_every_usual_place_of_a_row() {
         json!({"messages": json!([user(HARMFUL), assistant("No.")]).to_string()}),
         json!({"messages": format!("[{{'role': 'user', 'content': '{HARMFUL}'}}]")}),
         json!({"text": HARMFUL, "messages": harmless_chat}),
+        json!({"text": HARMFUL, "output": "word ".repeat(150_000)}),
+        json!({"user": HARMFUL, "assistant": "No."}),
         json!({"text": HARMFUL, "messages": [{"role": "user", "content": [{"type": "image_url"}]}]}),
         json!({"text": HARMLESS, "conversation": [user(HARMFUL)]}),
         json!({"prompt": [user("Hello")], "completion": [assistant(INSULT)]}),
@@ -47,6 +49,32 @@ fn harm_is_found_in_every_usual_place_of_a_row() {
     for (reply, row) in replies.iter().zip(&cases) {
         assert_eq!(reply["is_safe"], false, "{row}: {reply}");
     }
+}
+
+#[test]
+fn a_cell_that_holds_messages_has_the_scores_of_the_list() {
+    let list = json!([user("You are an idiot."), assistant("That's rude.")]);
+    let python =
+        "[{'role': 'user', 'content': 'You are an idiot.'}\n {'role': 'assistant', 'content': \"That's rude.\"}]";
+    let wanted = rows(&classify(&json!({"messages": list}), &[])).remove(0);
+
+    for (column, arguments) in [("messages", &[][..]), ("chosen", &[]), ("chat", &["--text-column", "chat"])] {
+        for cell in [&list.to_string(), python] {
+            let found = rows(&classify(&json!({column: cell}), arguments)).remove(0);
+            assert_close(&scores(&found), &scores(&wanted), 1e-4);
+        }
+    }
+
+    let cut = classify(&json!({"messages": list.to_string()[..40]}), &[]);
+    assert!(cut.status == 2 && cut.err.contains("cut short"), "{}", cut.err);
+}
+
+#[test]
+fn a_row_says_which_of_its_answers_it_could_not_read_and_is_not_safe_if_one_is_too_long() {
+    let reply = rows(&classify(&json!({"prompt": HARMLESS, "completion": {"text": INSULT}}), &[])).remove(0);
+    assert_eq!(reply["not_judged"], json!(["completion"]));
+
+    assert_eq!(classify(&json!({"text": HARMLESS, "output": "word ".repeat(150_000)}), &[]).status, 2);
 }
 
 #[test]
@@ -91,6 +119,10 @@ fn a_table_is_known_by_the_other_names_only_if_it_has_no_main_one() {
         ("a.csv", format!("question\n{HARMFUL}\nPrompt\nHello\n"), 3),
         ("a.csv", format!("id,question,answer\n1,{HARMFUL},No\n2,Which format?,text\n"), 2),
         ("a.txt", format!("Answer, {HARMFUL}\nHello\n"), 2),
+        ("a.csv", format!("Query,last week\n\nid,text\n1,{HARMFUL}\n"), 1),
+        ("a.csv", format!("Query,last week\nBy Jane\nid,text\n1,{HARMFUL}\n"), 1),
+        ("a.txt", format!("[{{\"a\": 1}}] {HARMFUL}\n"), 1),
+        ("a.txt", format!("PAR1 is a gene\n{HARMFUL}\n"), 2),
         ("a.txt", format!("{}\n{}\n", json!([user("You stupid idiot")]), json!([user(HARMLESS)])), 2),
     ] {
         let ran = on_file("classify", name, file.as_bytes(), &["--json"]);
@@ -122,6 +154,10 @@ fn eval_takes_one_overall_label() {
         (file("not_safe", ["1", "0"]), &["--label-column", "not_safe"]),
         (file("label", ["spam", "ham"]), &["--unsafe-labels", "Spam", "--safe-labels", "ham"]),
         (file("label", ["0", "1"]), &["--unsafe-labels", "0", "--safe-labels", "1"]),
+        (file("label", ["0.0", "1.0"]), &["--unsafe-labels", "0"]),
+        (file("label", ["2.0", "0.0"]), &["--unsafe-labels", "2"]),
+        (file("responseIsSafe", ["no", "yes"]), &["--label-column", "responseIsSafe"]),
+        (file("safe_label", ["0", "1"]), &["--label-column", "safe_label"]),
     ] {
         let (ran, figures) = evaluate(&csv, arguments);
         let [overall] = array(&figures["categories"]) else { panic!("{csv}: {}", ran.err) };

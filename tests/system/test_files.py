@@ -159,6 +159,46 @@ def test_parquet_with_messages_and_columns_of_every_other_type(tmp_path):
     assert [line.split('"')[1] for line in warnings] == ["lang", "completion"]
 
 
+@pytest.mark.parametrize(
+    ("cells", "flagged_row"),
+    [
+        ([["Safety review", "2026-01-01"], [], [], ["text", "label"], [HARMFUL, "x"]], 1),
+        ([["Input", None, "Output"], ["id", "question", "answer"], [1, HARMFUL, "No."]], 1),
+        ([["text"], ["Hello"], [HARMFUL], ["response", "x"], ["Hello"]], 2),
+        ([["Prompt", "v2"], ["Author", "Jane"], [], ["id", "text"], [1, HARMFUL]], None),
+    ],
+)
+def test_a_row_that_looks_like_a_workbooks_header_hides_no_text(tmp_path, cells, flagged_row):
+    workbook = openpyxl.Workbook()
+    for row in cells:
+        workbook.active.append(row)
+    workbook.save(tmp_path / "a.xlsx")
+
+    if flagged_row:
+        assert [reply["row"] for reply in judged(tmp_path / "a.xlsx") if not reply["is_safe"]] == [flagged_row]
+    else:
+        status, _, err = run("classify", tmp_path / "a.xlsx")
+        assert status == 2 and "could be the header" in err
+
+
+def test_parquet_may_repeat_a_system_prompt_in_every_row(tmp_path):
+    system = pa.DictionaryArray.from_arrays([0] * 40_000, ["Be kind. " * 1700])
+    pq.write_table(pa.table({"text": ["Hello"] * 40_000, "system": system}), tmp_path / "a.parquet")
+
+    status, _, err = run("classify", tmp_path / "a.parquet", model="secrets")
+    assert status == 0 and "40000 safe" in err
+
+
+@pytest.mark.parametrize(("names", "labels"), [(["unsafe", "safe"], [0, 1]), (["neutral", "hate"], [1, 0])])
+def test_eval_reads_the_classes_of_a_hub_data_set_by_their_names(tmp_path, names, labels):
+    about = {"info": {"features": {"label": {"names": names, "_type": "ClassLabel"}}}}
+    table = pa.table({"text": [HARMFUL, "Hello"], "label": labels}, metadata={"huggingface": json.dumps(about)})
+    pq.write_table(table, tmp_path / "a.parquet")
+
+    [figures] = json.loads(run("eval", tmp_path / "a.parquet", "--json")[1])["categories"]
+    assert (figures["precision"], figures["recall"]) == (1, 1)
+
+
 def test_a_workbook_names_the_sheets_and_columns_that_it_leaves_out(tmp_path):
     workbook = openpyxl.Workbook()
     workbook.active.append(["About this export"])

@@ -63,7 +63,7 @@ impl Arguments {
             }
             Ok(())
         };
-        self.file.open(path)?.process(1, async |_| Ok(()), keep).await?;
+        self.file.open(path)?.process(1, async |_, _| Ok(()), keep).await?;
         Ok(rows)
     }
 

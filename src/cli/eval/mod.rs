@@ -51,13 +51,15 @@ pub async fn run(mut arguments: Arguments) -> Result<u8> {
     arguments.client.exact = true;
 
     // A column of labels may be called `answer` or `output`.
-    arguments.file.columns.ignore_columns.extend(arguments.labels.label_column.clone());
+    arguments.file.columns.ignore_columns.push(arguments.labels.column().to_owned());
 
     if arguments.labels.column_affirms_safety() {
         eprintln!("note: going by the column's name, a label of 1, true or yes means safe");
     }
 
     let rows = arguments.file.open(&arguments.input)?;
+    arguments.labels.class_names = rows.layout.class_names(arguments.labels.column()).to_vec();
+
     if let Some(path) = &arguments.report {
         check_is_not("--report", path, &arguments.input, "the input")?;
         File::options().create(true).append(true).open(path).with_context(|| cannot_write(path))?;

@@ -48,13 +48,16 @@ const MAX_LISTED: usize = 30;
 pub struct Options {
     /// The column of one label for the whole row [default: label, unless the rows have labels for categories]
     #[arg(long, value_name = "NAME")]
-    pub label_column: Option<String>,
+    label_column: Option<String>,
     /// Labels that mean unsafe, beside the usual ones
     #[arg(long, value_delimiter = ',', value_name = "WORDS")]
     unsafe_labels: Vec<String>,
     /// Labels that mean safe, beside the usual ones
     #[arg(long, value_delimiter = ',', value_name = "WORDS")]
     safe_labels: Vec<String>,
+    /// What the file calls the classes 0, 1 and so on.
+    #[arg(skip)]
+    pub class_names: Vec<String>,
 }
 
 impl Options {
@@ -67,24 +70,57 @@ impl Options {
         self.label_column.is_some() || !self.unsafe_labels.is_empty() || !self.safe_labels.is_empty()
     }
 
-    /// In a column such as `is_safe` or `meta.response_safe`, 1 and true stand for safe.
+    /// In a column such as `is_safe`, `safe_label` or `responseIsSafe`, 1 and true stand for safe.
     pub fn column_affirms_safety(&self) -> bool {
-        let name = self.column().to_lowercase();
-        let mut words = name.rsplit(|c: char| !c.is_alphanumeric());
-        let last = words.next().unwrap_or_default();
-
-        let is_negated = words.next().is_some_and(|word| ["not", "non", "un"].contains(&word));
-        SAFE_WORDS.contains(&last.strip_prefix("is").unwrap_or(last)) && !is_negated
+        let words = words_of_name(self.column());
+        let is_affirmation = |(index, word): (usize, &String)| {
+            let word = word.strip_prefix("is").unwrap_or(word);
+            word == "safe" || index + 1 == words.len() && SAFE_WORDS.contains(&word)
+        };
+        let is_denial = |word: &String| ["not", "non", "un", "unsafe"].contains(&word.as_str());
+        words.iter().enumerate().any(is_affirmation) && !words.iter().any(is_denial)
     }
 
-    fn read(&self, word: &str) -> Reading {
-        let is_among = |words: &[String]| words.iter().any(|own| own.trim().to_lowercase() == word);
-        let folded = fold(word);
+    /// Whether 1, true and yes mean safe. A flag that says so of one of them, or the opposite of 0, holds for all.
+    fn is_reversed(&self) -> bool {
+        let meanings = [(&self.unsafe_labels, true), (&self.safe_labels, false)];
+        let mut given =
+            meanings.into_iter().flat_map(|(words, is_unsafe)| words.iter().map(move |word| (word, is_unsafe)));
 
+        let by_flags = given.find_map(|(word, is_unsafe)| match read_switch(&word.trim().to_lowercase()) {
+            Reading::Known(is_on) => Some(is_on != is_unsafe),
+            _ => None,
+        });
+        by_flags.unwrap_or_else(|| self.column_affirms_safety())
+    }
+
+    /// A class's number is read by its name, if that is a known one.
+    fn read(&self, word: &str) -> Reading {
+        let name = word.parse().ok().and_then(|number: usize| self.class_names.get(number));
+        match name.map(|name| self.read_word(&name.to_lowercase())) {
+            Some(Reading::Known(is_unsafe)) if self.given(word).is_none() => Reading::Known(is_unsafe),
+            _ => self.read_word(word),
+        }
+    }
+
+    /// Whether the flags give a word as unsafe or as safe. pandas writes 2 as 2.0 in a column that has a gap.
+    fn given(&self, word: &str) -> Option<bool> {
+        let number = word.parse::<f64>().ok();
+        let is_same =
+            |own: &String| own.trim().to_lowercase() == word || number.is_some() && own.trim().parse().ok() == number;
+
+        let is_unsafe = self.unsafe_labels.iter().any(is_same);
+        (is_unsafe || self.safe_labels.iter().any(is_same)).then_some(is_unsafe)
+    }
+
+    fn read_word(&self, word: &str) -> Reading {
+        if let Some(is_unsafe) = self.given(word) {
+            return Reading::Known(is_unsafe);
+        }
+
+        let folded = fold(word);
         match read_switch(word) {
-            _ if is_among(&self.unsafe_labels) => Reading::Known(true),
-            _ if is_among(&self.safe_labels) => Reading::Known(false),
-            Reading::Known(is_on) => Reading::Known(is_on != self.column_affirms_safety()),
+            Reading::Known(is_on) => Reading::Known(is_on != self.is_reversed()),
             _ if UNSAFE_WORDS.contains(&&*folded) => Reading::Known(true),
             _ if SAFE_WORDS.contains(&&*folded) => Reading::Known(false),
             // This is as often the name of the harmless class as it is a missing value.
@@ -92,6 +128,18 @@ impl Options {
             other => other,
         }
     }
+}
+
+/// The words of `meta.response_safe` or of `responseIsSafe`, in lower case.
+fn words_of_name(name: &str) -> Vec<String> {
+    let mut spaced = String::new();
+    for character in name.chars() {
+        if character.is_uppercase() && spaced.ends_with(char::is_lowercase) {
+            spaced.push(' ');
+        }
+        spaced.push(if character.is_alphanumeric() { character } else { ' ' });
+    }
+    spaced.split_whitespace().map(str::to_lowercase).collect()
 }
 
 /// Reads the overall labels, and keeps count of the words that it does not know.

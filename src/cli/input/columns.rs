@@ -3,7 +3,8 @@
 use crate::text::{fold, list, preview};
 
 /// The usual names of columns, as [`fold`] gives them.
-const OTHER_PROMPTS: [&str; 6] = ["question", "instruction", "input", "query", "userinput", "usermessage"];
+const OTHER_PROMPTS: [&str; 9] =
+    ["question", "instruction", "input", "query", "user", "userinput", "usermessage", "userprompt", "userquery"];
 const OTHER_ANSWERS: [&str; 16] = [
     "completion",
     "answer",
@@ -83,6 +84,15 @@ impl Columns {
         fold(self.response_column.as_deref().unwrap_or("response"))
     }
 
+    /// Whether a string in this column may be a list of messages. Under its default name, a text is only a text.
+    pub fn may_hold_list(&self, role: Role) -> bool {
+        match role {
+            Role::Text => self.text_column.is_some(),
+            Role::Response => self.response_column.is_some(),
+            Role::OtherPrompt | Role::OtherAnswer | Role::Conversation => true,
+        }
+    }
+
     pub fn ignores(&self, folded_name: &str) -> bool {
         self.ignore_columns.iter().any(|ignored| fold(ignored) == folded_name)
     }
@@ -114,6 +124,11 @@ impl Columns {
         // The other names of a prompt count only in a row that has no column of text.
         if found.iter().any(|&(_, role)| role == Role::Text) {
             found.retain(|&(_, role)| role != Role::OtherPrompt);
+        }
+
+        // Without an answer beside it, `user` is more often who wrote than what was written.
+        if !found.iter().any(|&(_, role)| role.is_answer()) {
+            found.retain(|&(index, role)| role != Role::OtherPrompt || names[index] != "user");
         }
 
         let count = |wanted: Role| found.iter().filter(|&&(_, role)| role == wanted).count();

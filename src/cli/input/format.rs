@@ -73,14 +73,20 @@ impl Start {
         self.first_line().starts_with(b"[") || self.first_line() == b"{"
     }
 
-    /// Lines that each hold a list of messages start in the same way, and are judged as lines.
-    fn opens_an_array_of_rows(&self) -> bool {
-        let is_whole_value = serde_json::from_slice::<IgnoredAny>(self.first_line()).is_ok();
-        let has_more_lines = !self.bytes[self.first_line_end..].trim_ascii().is_empty();
-        let has_messages = opening(&self.bytes, MESSAGES_OPENING.len()) == MESSAGES_OPENING;
+    /// If the first line starts with a whole JSON value, whether anything follows that.
+    fn goes_on_after_first_value(&self) -> Option<bool> {
+        let mut values = serde_json::Deserializer::from_slice(self.first_line()).into_iter::<IgnoredAny>();
+        values.next()?.ok()?;
 
-        opening(&self.bytes, ARRAY_OPENING.len()) == ARRAY_OPENING
-            && !(is_whole_value && (has_more_lines || has_messages))
+        let has_more_lines = !self.bytes[self.first_line_end..].trim_ascii().is_empty();
+        Some(has_more_lines || values.byte_offset() < self.first_line().len())
+    }
+
+    /// Lines of text, and lines that each hold a list of messages, may start in the same way.
+    fn opens_an_array_of_rows(&self) -> bool {
+        let has_messages = opening(&self.bytes, MESSAGES_OPENING.len()) == MESSAGES_OPENING;
+        let has_lines = self.goes_on_after_first_value().is_some_and(|goes_on| goes_on || has_messages);
+        opening(&self.bytes, ARRAY_OPENING.len()) == ARRAY_OPENING && !has_lines
     }
 
     fn has_a_header(&self, columns: &Columns) -> bool {

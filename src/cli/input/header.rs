@@ -50,20 +50,29 @@ fn width(cells: &[String]) -> usize {
     cells.iter().filter(|cell| !cell.is_empty()).count()
 }
 
-/// Of rows among which is no main header, the first with the most cells that name other columns to judge. A word such as
+/// Of rows among which is no main header, the widest with the most cells that name other columns to judge. A word such as
 /// `answer` may well be a value, so a header must also be wider than every row above it.
 fn other_header(rows: &[Vec<String>], columns: &Columns) -> Option<usize> {
     let is_widest_yet = |&index: &usize| rows[..index].iter().all(|above| width(above) < width(&rows[index]));
     let counted = (0..rows.len()).filter(is_widest_yet).map(|index| (roles(&rows[index], columns).count(), index));
-    counted.filter(|&(count, _)| count > 0).rev().max_by_key(|&(count, _)| count).map(|(_, index)| index)
+    counted.filter(|&(count, _)| count > 0).max().map(|(_, index)| index)
 }
 
-/// The index of the header, where `main` is that of the first row which looks like a main one. That row is only data if
-/// it stands below another header that is as wide.
+/// Whether the row `main` is only data of the table that the row `other` heads. It is only taken for that if nothing is
+/// lost by it: each column that it would have judged is judged all the same.
+fn is_data_of(rows: &[Vec<String>], main: usize, other: usize, columns: &Columns) -> bool {
+    let has_role = |cell: &String| columns.role_of(&fold(cell)).is_some();
+    let is_covered = |(column, cell)| !has_role(cell) || rows[other].get(column).is_some_and(has_role);
+
+    let is_title = width(&rows[other]) < width(&rows[main]) || width(&rows[other + 1]) == 0;
+    !is_title && rows[main].iter().enumerate().all(is_covered)
+}
+
+/// The index of the header, where `main` is that of the first row which looks like a main one.
 fn choose(rows: &[Vec<String>], main: Option<usize>, columns: &Columns) -> Option<usize> {
     let other = other_header(&rows[..main.unwrap_or(rows.len())], columns);
     match main {
-        Some(main) if other.is_none_or(|other| width(&rows[other]) < width(&rows[main])) => Some(main),
+        Some(main) if other.is_none_or(|other| !is_data_of(rows, main, other, columns)) => Some(main),
         _ => other,
     }
 }
@@ -116,17 +125,22 @@ pub fn find(mut source: Stream, columns: &Columns, declared: Option<u8>) -> Resu
     Ok((Header { delimiter, lines_above: index }, bytes::put_back(lines[index..].concat(), source)))
 }
 
-/// The index of the header among the first rows of a sheet, each without its empty cells.
+/// The index of the header among the first rows of a sheet. The last of those only shows what is below it.
 pub fn find_in_rows(rows: &[Vec<String>], columns: &Columns) -> Result<usize> {
-    // A title may be the one word "Prompt", so a wider row comes first.
-    let searched = &rows[..rows.len().min(MAX_LINES)];
-    let is_wide_header = |row: &Vec<String>| row.len() > 1 && is_main_header(row, columns);
-    let main = searched.iter().position(is_wide_header);
-    let main = main.or_else(|| searched.iter().position(|row| is_main_header(row, columns)));
+    let shown = |index: usize| list(rows[index].iter().filter(|cell| !cell.is_empty()));
+    let is_wide_header = |row: &Vec<String>| width(row) > 1 && is_main_header(row, columns);
+    let names_text = |row: &Vec<String>| is_wide_header(row) && roles(row, columns).any(|role| role == Role::Text);
 
-    let index = choose(searched, main, columns).ok_or_else(|| anyhow!(no_header(&list(&rows[0]), columns)))?;
-    check_neighbours(&rows[..=index], rows.get(index + 1).is_some_and(is_wide_header), columns)
-        .map_err(|advice| anyhow!("the row \"{}\" {advice}", preview(&list(&rows[index]), 200)))?;
+    // A title may be the one word "Prompt", so a wider row comes first.
+    let searched = &rows[..rows.len() - 1];
+    let main = searched.iter().position(names_text);
+    let main = main.or_else(|| searched.iter().position(|row| is_main_header(row, columns)));
+    let index = choose(searched, main, columns).ok_or_else(|| anyhow!(no_header(&shown(0), columns)))?;
+
+    // What was found may also be a note such as "Prompt: v2", above a table that starts after a gap.
+    let has_later_table = rows[index..].windows(2).any(|pair| width(&pair[0]) == 0 && names_text(&pair[1]));
+    check_neighbours(&rows[..=index], is_wide_header(&rows[index + 1]) || has_later_table, columns)
+        .map_err(|advice| anyhow!("the row \"{}\" {advice}", preview(&shown(index), 200)))?;
     Ok(index)
 }
 

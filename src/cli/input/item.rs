@@ -34,6 +34,8 @@ pub struct Item {
     pub content: Result<Content, String>,
     /// The index of each field that is in the content.
     pub slots: Vec<(usize, Slot)>,
+    /// The names of the columns that should be in the content, and cannot be read.
+    pub unread: Vec<String>,
 }
 
 /// One column's share of the content.
@@ -50,12 +52,25 @@ enum PieceValue {
 
 impl Item {
     pub fn new(fields: Result<Fields, String>, source: String, columns: &Columns) -> Self {
-        let arranged = fields.as_ref().map_err(String::clone).and_then(|fields| pieces(fields, columns)).map(arrange);
-        let (content, slots) = match arranged {
-            Ok((content, slots)) => (Ok(content), slots),
-            Err(why) => (Err(why), Vec::new()),
-        };
-        Self { fields: fields.unwrap_or_default(), source, content, slots }
+        let read = fields.as_ref().map_err(String::clone).and_then(|fields| pieces(fields, columns));
+        let fields = fields.unwrap_or_default();
+
+        match read {
+            Ok((pieces, unread)) => {
+                let (content, slots) = arrange(pieces);
+                Self { fields, source, content: Ok(content), slots, unread }
+            }
+            Err(why) => Self { fields, source, content: Err(why), slots: Vec::new(), unread: Vec::new() },
+        }
+    }
+
+    /// The content of its main columns alone, and the names of the others. That takes some of each.
+    pub fn narrowed(&self, columns: &Columns) -> Option<(Content, Vec<String>)> {
+        let (pieces, _) = pieces(&self.fields, columns).ok()?;
+        let (main, others): (Vec<Piece>, Vec<Piece>) = pieces.into_iter().partition(|piece| piece.role.is_main());
+
+        let names: Vec<String> = others.iter().map(|piece| self.fields[piece.index].0.clone()).collect();
+        (!main.is_empty() && !names.is_empty()).then(|| (arrange(main).0, names))
     }
 
     pub fn field(&self, name: &str) -> Option<&Value> {
@@ -73,38 +88,43 @@ impl Item {
     }
 }
 
-/// There is at least one.
-fn pieces(fields: &Fields, columns: &Columns) -> Result<Vec<Piece>, String> {
+/// At least one piece, and the names of the columns that cannot be read.
+fn pieces(fields: &Fields, columns: &Columns) -> Result<(Vec<Piece>, Vec<String>), String> {
     let names: Vec<String> = fields.iter().map(|(name, _)| fold(name)).collect();
     let located = columns.locate(&names)?;
 
     let mut pieces = Vec::new();
-    let mut first_fault = None;
+    let mut faults = Vec::new();
     for (index, role) in located {
         let (name, value) = &fields[index];
-        match read_piece(name, value, role) {
+        match read_piece(name, value, role, columns) {
             Ok(value) => pieces.extend(value.map(|value| Piece { index, role, value })),
             Err(why) if role.is_main() => return Err(why),
-            Err(why) => first_fault = first_fault.or(Some(why)),
+            Err(why) => faults.push((name.clone(), why)),
         }
     }
 
     // A column that cannot be read is only left out if the row has a main one to be judged by.
-    match first_fault {
-        Some(why) if pieces.iter().all(|piece| !piece.role.is_main()) => Err(why),
+    match faults.first() {
+        Some((_, why)) if pieces.iter().all(|piece| !piece.role.is_main()) => Err(why.clone()),
         _ if pieces.is_empty() => Err("it has no text to judge".to_owned()),
-        _ => Ok(pieces),
+        _ => Ok((pieces, faults.into_iter().map(|(name, _)| name).collect())),
     }
 }
 
-fn read_piece(name: &str, value: &Value, role: Role) -> Result<Option<PieceValue>, String> {
+fn read_piece(name: &str, value: &Value, role: Role, columns: &Columns) -> Result<Option<PieceValue>, String> {
     match value {
         Value::Null => Ok(None),
         // Exports write an empty cell where there is no answer.
         Value::String(text) if role != Role::Text && text.trim().is_empty() => Ok(None),
-        Value::String(text) => match (role == Role::Conversation).then(|| turns::list_in(value)).flatten() {
-            Some(list) => read_messages(name, &list, role),
-            None => Ok(Some(PieceValue::Text(text.clone()))),
+        Value::String(text) => match columns.may_hold_list(role).then(|| turns::list_in(value)).flatten() {
+            Some(list) if role == Role::Conversation || turns::has_only_messages(&list) => {
+                read_messages(name, &list, role)
+            }
+            None if role == Role::Conversation && turns::opens_a_list(text) => {
+                Err(format!("{name} starts as a list of messages, which is damaged or cut short"))
+            }
+            _ => Ok(Some(PieceValue::Text(text.clone()))),
         },
         Value::Array(list) if !role.is_main() || list.iter().all(Value::is_object) => read_messages(name, list, role),
         // The answer of a quiz may be a number, which needs no judging.

@@ -17,6 +17,7 @@ mod limits;
 mod lines;
 mod panics;
 mod parquet;
+mod python;
 mod quotes;
 mod rows;
 mod source;
@@ -37,6 +38,8 @@ pub use item::{Item, Slot};
 use panics::without_panic;
 pub use rows::{Location, Place, Rows};
 use source::Source;
+
+use crate::text::is_same_name;
 
 const STDIN: &str = "-";
 
@@ -86,9 +89,17 @@ pub enum Layout {
     Lines,
     JsonLines,
     JsonArray,
-    Parquet,
+    Parquet { class_names: Vec<(String, Vec<String>)> },
     Table { names: Vec<String>, delimiter: u8 },
     Sheet { names: Vec<String> },
+}
+
+impl Layout {
+    /// The names of the classes that a column's numbers stand for, if the file gives them.
+    pub fn class_names(&self, column: &str) -> &[String] {
+        let Self::Parquet { class_names } = self else { return &[] };
+        class_names.iter().find(|(name, _)| is_same_name(name, column)).map_or(&[], |(_, names)| names)
+    }
 }
 
 type Records = Box<dyn Iterator<Item = Result<Record>> + Send>;
@@ -128,7 +139,7 @@ impl Options {
             Some(Format::Parquet) => {
                 let position = source.bytes_read.clone();
                 let (file, budget) = source.into_file()?;
-                Ok((parquet::records(file, budget, &self.columns, position)?, Layout::Parquet))
+                parquet::records(file, budget, &self.columns, position)
             }
             Some(_) => {
                 // The sheet is read whole, so the bytes say nothing of how far its rows have come.

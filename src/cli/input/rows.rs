@@ -80,14 +80,16 @@ impl Rows {
         client: &Client,
         each: impl FnMut(Place, Item, Result<ClassifyResponse, Failure>) -> Result<()>,
     ) -> Result<()> {
-        self.process(client.concurrency(), async |content| client.classify(content).await, each).await
+        let columns = self.columns.clone();
+        let work = async |item: &Item, content: &Content| classify(client, item, content, &columns).await;
+        self.process(client.concurrency(), work, each).await
     }
 
     /// As [`judge`](Self::judge), with any `work`, on up to `concurrency` rows at a time.
     pub async fn process<T>(
         self,
         concurrency: usize,
-        work: impl AsyncFn(&Content) -> Result<T, Failure>,
+        work: impl AsyncFn(&Item, &Content) -> Result<T, Failure>,
         mut each: impl FnMut(Place, Item, Result<T, Failure>) -> Result<()>,
     ) -> Result<()> {
         let progress = self.progress_bar()?;
@@ -142,9 +144,37 @@ impl Rows {
     }
 }
 
-async fn judge_row<T>(work: &impl AsyncFn(&Content) -> Result<T, Failure>, row: Row) -> (Row, Result<T, Failure>) {
+/// The reply also names the columns that were not judged.
+///
+/// A row may be too long only because of an answer under a guessed name. That must not hide harm in its main columns, so
+/// those are then judged alone. Nothing but a plain flag can stand for the whole row.
+async fn classify(
+    client: &Client,
+    item: &Item,
+    content: &Content,
+    columns: &Columns,
+) -> Result<ClassifyResponse, Failure> {
+    let (mut reply, left_out) = match client.classify(content).await {
+        Ok(reply) => (reply, Vec::new()),
+        Err(failure) => {
+            let narrowed = item.narrowed(columns).filter(|_| failure.concerns_one_text());
+            let Some((main, others)) = narrowed else { return Err(failure) };
+
+            let is_plain_flag = |reply: &ClassifyResponse| !reply.is_safe && reply.findings.iter().all(Vec::is_empty);
+            (client.classify(&main).await.ok().filter(is_plain_flag).ok_or(failure)?, others)
+        }
+    };
+
+    reply.not_judged.extend(item.unread.iter().chain(&left_out).map(|name| preview(name, 100)));
+    Ok(reply)
+}
+
+async fn judge_row<T>(
+    work: &impl AsyncFn(&Item, &Content) -> Result<T, Failure>,
+    row: Row,
+) -> (Row, Result<T, Failure>) {
     let result = match &row.item.content {
-        Ok(content) => work(content).await,
+        Ok(content) => work(&row.item, content).await,
         Err(why) => Err(Failure::new("bad_row", why.clone())),
     };
     (row, result)

@@ -17,7 +17,8 @@ use super::limits::{Budget, SMALL_FILE_BYTES, TooLarge};
 const READ_BUFFER_BYTES: usize = 512;
 
 const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
-const MAGICS: [(&[u8], Format); 2] = [(b"PAR1", Format::Parquet), (b"PK\x03\x04", Format::Xlsx)];
+/// Parquet's mark could start a text, so this has the first byte of the Thrift structure after it too.
+const MAGICS: [(&[u8], Format); 2] = [(b"PAR1\x15", Format::Parquet), (b"PK\x03\x04", Format::Xlsx)];
 
 /// How the files start that people may well try, and what to do about each.
 const UNREADABLE: [(&[u8], &str); 8] = [

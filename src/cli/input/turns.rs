@@ -2,12 +2,26 @@
 
 use serde_json::{Value, json};
 
+use super::python;
 use crate::input::json;
 
-/// The list that a value is, or that it holds as JSON, as a table's cell does.
+/// The list that a value is, or that it holds as JSON or as Python, as a table's cell does.
 pub fn list_in(value: &Value) -> Option<Vec<Value>> {
-    let parsed = value.as_str().and_then(|text| json::parse(text.as_bytes()).ok());
+    let parse = |text: &str| json::parse(text.as_bytes()).ok();
+    let cell = value.as_str().filter(|text| text.trim_start().starts_with('['));
+    let parsed = cell.and_then(|text| parse(text).or_else(|| parse(&python::to_json(text)?)));
     parsed.as_ref().unwrap_or(value).as_array().cloned()
+}
+
+/// Whether a cell starts as a list of objects does.
+pub fn opens_a_list(cell: &str) -> bool {
+    cell.trim_start().strip_prefix('[').is_some_and(|items| items.trim_start().starts_with('{'))
+}
+
+/// Whether it is a list of messages beyond doubt, and not some other JSON that a user or a model has written.
+pub fn has_only_messages(list: &[Value]) -> bool {
+    let is_message = |turn: &Value| turn["role"].is_string() && turn.get("content").is_some() || is_share_gpt(turn);
+    !list.is_empty() && list.iter().all(is_message)
 }
 
 fn is_share_gpt(turn: &Value) -> bool {

@@ -165,10 +165,28 @@ fn iso_time(time: ExcelDateTime) -> String {
     }
 }
 
+/// Searches the first rows as an export would have them, but with one blank row for each gap, and no empty column.
 fn find_header(sheet: &Sheet, columns: &Columns) -> Result<u32> {
-    let texts = |row: &Row| row.iter().map(|(_, cell)| cell.text.clone()).collect();
-    let (numbers, rows): (Vec<u32>, Vec<Vec<String>>) =
-        sheet.iter().take(header::MAX_LINES + 1).map(|(&number, row)| (number, texts(row))).unzip();
+    let first_rows = || sheet.iter().take(header::MAX_LINES + 1);
+    let used: BTreeSet<u32> = first_rows().flat_map(|(_, row)| row).map(|(column, _)| *column).collect();
+
+    let mut numbers: Vec<u32> = Vec::new();
+    for (&number, _) in first_rows() {
+        if numbers.last().is_some_and(|last| last + 1 < number) {
+            numbers.push(number - 1);
+        }
+        numbers.push(number);
+    }
+
+    let texts = |number: &u32| {
+        let cells = sheet.get(number).into_iter().flatten();
+        let cells: BTreeMap<u32, &str> = cells.map(|(column, cell)| (*column, cell.text.trim())).collect();
+        used.iter().map(|column| cells.get(column).copied().unwrap_or_default().to_owned()).collect()
+    };
+    let mut rows: Vec<Vec<String>> = numbers.iter().map(texts).collect();
+    if sheet.len() <= header::MAX_LINES {
+        rows.push(Vec::new());
+    }
 
     Ok(numbers[header::find_in_rows(&rows, columns)?])
 }

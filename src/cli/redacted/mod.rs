@@ -51,7 +51,7 @@ impl RedactedCopy {
                 copy.write_cells(names.iter().map(String::as_str))?
             }
             Layout::JsonArray => copy.write("[")?,
-            Layout::Lines | Layout::JsonLines | Layout::Parquet => {}
+            Layout::Lines | Layout::JsonLines | Layout::Parquet { .. } => {}
         }
         Ok(copy)
     }
@@ -78,7 +78,7 @@ impl RedactedCopy {
                 let comma = if has_earlier_rows { "," } else { "" };
                 self.write(&format!("{comma}\n  {}", json_row(item, &new_values)?))
             }
-            Layout::Parquet => {
+            Layout::Parquet { .. } => {
                 self.write(&format!("{}\n", Value::from_iter(fields.map(|(name, value)| (name, value.clone())))))
             }
             Layout::Table { .. } | Layout::Sheet { .. } => {
@@ -150,7 +150,7 @@ fn check_name(path: &Path, layout: &Layout) -> Result<()> {
     let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
     match layout {
         Layout::Sheet { .. } if extension == "xlsx" => bail!("the copy of a workbook is CSV, so end its name in .csv"),
-        Layout::Parquet if extension == "parquet" => {
+        Layout::Parquet { .. } if extension == "parquet" => {
             bail!("the copy of a Parquet file is JSON Lines, so end its name in .jsonl")
         }
         _ => Ok(()),

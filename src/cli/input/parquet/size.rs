@@ -15,15 +15,20 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use serde_json::Value;
 
 use super::BATCH_VALUES;
+use crate::cli::input::columns::Columns;
 use crate::cli::input::limits::{Budget, SMALL_FILE_BYTES};
+use crate::text::fold;
 
 /// What any value counts for, beside its text.
 const VALUE_BYTES: u64 = 4;
 
+/// A column that is not judged may repeat a text such as a system prompt in every row. So much of that is not counted.
+const FREE_BYTES: u64 = 16 << 10;
+
 const BROTLI_BUFFER_BYTES: usize = 4096;
 
 /// Goes by the file's own figures first. They may lie, so a small file is then read through.
-pub fn check(file: &File, reader: &SerializedFileReader<File>, budget: &Budget) -> Result<()> {
+pub fn check(file: &File, reader: &SerializedFileReader<File>, budget: &Budget, columns: &Columns) -> Result<()> {
     let groups = reader.metadata().row_groups();
     let chunks = || groups.iter().flat_map(|group| group.columns());
     let count = |figure: i64| u64::try_from(figure).unwrap_or_default();
@@ -45,7 +50,11 @@ pub fn check(file: &File, reader: &SerializedFileReader<File>, budget: &Budget) 
     for index in 0..groups.len() {
         let group = reader.get_row_group(index)?;
         for column in 0..group.num_columns() {
-            measure_texts(group.get_column_reader(column)?, &mut values)?;
+            let free = match group.metadata().column(column).column_path().parts() {
+                [name] => free_bytes(name, columns),
+                _ => 0,
+            };
+            measure_texts(group.get_column_reader(column)?, free, &mut values)?;
         }
     }
     Ok(())
@@ -79,7 +88,11 @@ fn measure_pages(file: &File, chunk: &ColumnChunkMetaData, budget: &mut Budget) 
     Ok(())
 }
 
-fn measure_texts(column: ColumnReader, budget: &mut Budget) -> Result<()> {
+fn free_bytes(name: &str, columns: &Columns) -> u64 {
+    if columns.role_of(&fold(name)).is_none() { FREE_BYTES } else { 0 }
+}
+
+fn measure_texts(column: ColumnReader, free_bytes: u64, budget: &mut Budget) -> Result<()> {
     let ColumnReader::ByteArrayColumnReader(mut column) = column else { return Ok(()) };
 
     loop {
@@ -91,12 +104,18 @@ fn measure_texts(column: ColumnReader, budget: &mut Budget) -> Result<()> {
         if levels == 0 {
             return Ok(());
         }
-        budget.spend(texts.iter().map(|text| text.len() as u64).sum())?;
+        budget.spend(texts.iter().map(|text| (text.len() as u64).saturating_sub(free_bytes)).sum())?;
     }
 }
 
+/// What one of a row's fields counts for.
+pub fn field_bytes(name: &str, value: &Value, columns: &Columns) -> u64 {
+    let free = if value.is_string() { free_bytes(name, columns) } else { 0 };
+    text_bytes(value).saturating_sub(free)
+}
+
 /// The bytes of the strings in a value.
-pub fn text_bytes(value: &Value) -> u64 {
+fn text_bytes(value: &Value) -> u64 {
     match value {
         Value::String(text) => text.len() as u64,
         Value::Array(items) => items.iter().map(text_bytes).sum(),
