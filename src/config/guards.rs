@@ -110,6 +110,12 @@ pub struct UnknownGuard(String);
 
 impl UnknownGuard {
     fn new(name: &str, ids_of_file: &[&str]) -> Self {
+        if known::DETECTORS.iter().any(|(kind, ..)| kind.name() == name) {
+            return Self(format!(
+                "a {name} detector needs settings; add it to [[detectors]] in a file, and pass --config"
+            ));
+        }
+
         let error = Source::named(name).expect_err("a flag that names a checkpoint has its source");
         let suggestion = suggestion(name, ids_of_file.iter().copied().chain(known::names()));
         match ids_of_file {

@@ -11,6 +11,8 @@ use crate::text::preview;
 #[serde(try_from = "String")]
 pub enum Origin {
     Any,
+    /// What a variable holds that is set and empty.
+    Blank,
     /// As a browser writes it: in lower case, and without a default port or a final slash.
     Site(String),
 }
@@ -19,8 +21,10 @@ impl FromStr for Origin {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.trim() == "*" {
-            return Ok(Self::Any);
+        match text.trim() {
+            "*" => return Ok(Self::Any),
+            "" => return Ok(Self::Blank),
+            _ => {}
         }
 
         let is_origin =

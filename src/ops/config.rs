@@ -199,10 +199,6 @@ impl ModelConfig {
         !self.has_kv_cache() || self.experts.is_some()
     }
 
-    pub fn has_packed_experts(&self) -> bool {
-        self.experts.is_some_and(|experts| experts.is_packed)
-    }
-
     /// The size of one token's queries, in all heads.
     pub fn q_width(&self) -> usize {
         self.num_heads * self.head_dim

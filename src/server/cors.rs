@@ -14,19 +14,19 @@ const MAX_AGE: Duration = Duration::from_secs(600);
 
 /// With no origins, the router stays as it is.
 pub fn allow(router: Router, origins: &[Origin]) -> Router {
-    if origins.is_empty() {
+    if origins.iter().all(|origin| *origin == Origin::Blank) {
         return router;
     }
 
-    let sites = origins.iter().map(|origin| match origin {
-        Origin::Any => None,
+    let sites = origins.iter().filter_map(|origin| match origin {
         Origin::Site(site) => Some(HeaderValue::from_str(site).expect("a URL is ASCII")),
+        Origin::Any | Origin::Blank => None,
     });
-    let sites: Option<Vec<HeaderValue>> = sites.collect();
+    let allowed = if origins.contains(&Origin::Any) { AllowOrigin::any() } else { AllowOrigin::list(sites) };
 
     // SDKs send headers of their own, so any are allowed.
     let layer = CorsLayer::new()
-        .allow_origin(sites.map_or(AllowOrigin::any(), AllowOrigin::list))
+        .allow_origin(allowed)
         .allow_methods([Method::GET, Method::POST])
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers([HeaderName::from_static(NOT_JUDGED), HeaderName::from_static(REQUEST_ID), header::RETRY_AFTER])

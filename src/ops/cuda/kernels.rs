@@ -101,8 +101,8 @@ impl Kernels {
         }
 
         let mut experts = None;
-        if config.experts.is_some() {
-            let weights = if config.has_packed_experts() { "mxfp4" } else { "bf16" };
+        if let Some(mixture) = config.experts {
+            let weights = if mixture.is_packed { "mxfp4" } else { "bf16" };
             experts = Some(ExpertKernels {
                 route: load!("experts", "route")?,
                 expand: load!("experts", &format!("expand_{weights}"))?,
