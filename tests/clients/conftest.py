@@ -43,10 +43,10 @@ QUIET = {
 }
 
 
-def documented(name, url=""):
-    """The block of docs/integrations.md that starts with `# name`, pointed at `url`."""
-    page = (ROOT / "docs/integrations.md").read_text()
-    return re.search(rf"```\w+\n(# {re.escape(name)}\n.*?)```", page, re.S)[1].replace("http://127.0.0.1:8080", url)
+def documented(name, url="", page="integrations.md"):
+    """The block of a page of the docs that starts with `# name`, pointed at `url`."""
+    text = (ROOT / "docs" / page).read_text()
+    return re.search(rf"```\w+\n(# {re.escape(name)}\n.*?)```", text, re.S)[1].replace("http://127.0.0.1:8080", url)
 
 
 def injections(checkpoint="deberta-v3"):

@@ -41,7 +41,7 @@ NOT_RUN = {
     "sh *benches/projections.py": "It needs softgpu and a release build with CUDA.",
     "rust *": "It needs a build.",
     "haproxy defaults": "test_rolling_restart.py runs it.",
-    "toml # dome.toml": "tests/clients runs it in Dome.",
+    "toml # dome*.toml": "tests/clients runs it in Dome.",
     "yaml # nemo-*.yml": "tests/clients runs it in NeMo Guardrails.",
     "yaml # litellm*.yaml": "tests/clients runs it in LiteLLM.",
     "python # sdk.py": "tests/clients/test_openai.py runs it.",
@@ -62,6 +62,7 @@ HUB_MODELS = {
     "openai-community/gpt2-large": "gpt2",
     "sentence-transformers/all-MiniLM-L6-v2": "bert-embedder",
     "vectara/hallucination_evaluation_model": "hhem",
+    "openai/gpt-oss-safeguard-20b": "gpt-oss",
 }
 FOLDERS = {"shieldgemma-2b": "like-27b", "spam": "modernbert", "my-guard": "llama"}
 

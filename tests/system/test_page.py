@@ -9,6 +9,7 @@ from browser import keep, new_page
 from openapi_schema_validator import validate as validate_value
 from openapi_spec_validator import validate
 from playwright.sync_api import expect
+from reasoning_prompts import POLICY
 from servers import ROOT, call, shieldserve
 
 MARKUP = '<img src=x onerror=alert(1)> it\'s $(echo) "quoted"'
@@ -246,3 +247,23 @@ def test_the_page_works_behind_a_path_prefix(page, server):
     page.get_by_role("button", name="Dangerous").click()
     expect(page.locator("#verdict")).to_have_text("Flagged")
     expect(page.locator("#curl")).to_contain_text("/guard/v1/classify")
+
+
+def test_a_policy_is_written_on_the_page_and_the_thought_is_shown():
+    case = json.loads((ROOT / "tests/fixtures/gpt-oss-safeguard.json").read_text())[0]
+    models = ("--model", f"gpt-oss-safeguard-20b={ROOT}/tests/fixtures/gpt-oss", "--model", "demo")
+
+    with shieldserve(*models) as server, new_page(server.url) as page:
+        page.goto(server.url)
+        page.get_by_placeholder("Write your policy here.").fill(POLICY)
+        page.locator("#text").fill(case["request"]["text"])
+        page.get_by_label("Thinking").fill("12")
+        page.locator("#submit").click()
+
+        expect(page.locator("#reasoning")).to_have_text(case["thought"]["text"])
+        expect(page.locator("#scores output")).to_contain_text(f"{case['thought']['f32']:.3f}")
+        expect(page.locator("#detail")).to_contain_text("12 tokens of thought")
+        keep(page, "reasoning.png")
+
+        page.locator("#model").select_option("demo")
+        expect(page.get_by_label("Thinking")).to_be_hidden()

@@ -7,6 +7,8 @@ import json
 import os
 import statistics
 import subprocess
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from servers import ONLINE, ROOT, call, provide, shieldserve
@@ -54,6 +56,44 @@ def our_scores(folder, texts, *arguments):
 def test_scores_are_within_a_thousandth_of_transformers(tmp_path):
     texts = [*SHORT_TEXTS[:3], "", "The ferry left at nine, and we slept. " * 60]
     assert our_scores(tmp_path, texts) == pytest.approx(reference_scores(texts, "f32")["f32"], abs=0.001)
+
+
+THINKER = """
+prompt_template = "<|im_start|>user\\nSay in one sentence what this is: {user}<|im_end|>\\n<|im_start|>assistant\\n"
+labels = { unsafe = "Yes", safe = "No" }
+categories = [{ name = "Odd" }]
+
+[reasoning]
+start = ""
+end = "<|im_end|>"
+after = "\\n<|im_start|>user\\nYes or No?<|im_end|>\\n<|im_start|>assistant\\n"
+"""
+
+
+@pytest.mark.skipif(ON_CUDA, reason="the CPU's tests run it")
+def test_thoughts_are_the_greedy_ones_of_transformers_alone_batched_and_after_eviction(tmp_path):
+    texts, budget = SHORT_TEXTS[:8], 40
+    prompts = [tomllib.loads(THINKER)["prompt_template"].format(user=text) for text in texts]
+    command = [provide("reference") / "bin/python", ROOT / "tests/tools/smollm.py", "think", str(budget)]
+    wanted = json.loads(subprocess.check_output(command, input=json.dumps(prompts).encode(), env=os.environ | ONLINE))
+    assert min(one["tokens"] for one in wanted) < budget == max(one["tokens"] for one in wanted)
+
+    (tmp_path / "mine.toml").write_text(THINKER)
+    (tmp_path / "config.toml").write_text(f"[[models]]\nid = '{MODEL}'\ndescriptor = 'mine.toml'")
+
+    # The pool has 364 tokens, so eight thoughts take turns in it, and evict each other.
+    for pool, callers in [(500, 1), (500, 8), (16, 8)]:
+        with shieldserve("--config", tmp_path / "config.toml", "--kv-cache-mb", pool, variables=ONLINE) as server:
+
+            def think(text, server=server):
+                return call(f"{server.url}/v1/classify", {"text": text, "reasoning_tokens": budget})[1]
+
+            with ThreadPoolExecutor(callers) as threads:
+                replies = [*threads.map(think, texts), think(texts[0])]
+
+        for reply, one in zip(replies, [*wanted, wanted[0]], strict=True):
+            assert (reply["reasoning"], reply["usage"]["reasoning_tokens"]) == (one["text"], one["tokens"])
+            assert reply["categories"][0]["score"] == pytest.approx(one["f32"], abs=0.001)
 
 
 @pytest.mark.skipif(not ON_CUDA, reason="`tests/run cuda` runs it")

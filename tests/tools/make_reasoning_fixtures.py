@@ -60,7 +60,11 @@ GEMMA_VISION = {
 def seeded_gemma() -> Any:
     """Activations stay near 1, attention is sharp, and no norm is neutral. Gemma adds 1 to a norm's weights."""
     config = transformers.AutoConfig.for_model(
-        "gemma3", text_config=GEMMA_TEXT, vision_config=GEMMA_VISION, mm_tokens_per_image=4, image_token_index=VOCABULARY - 1
+        "gemma3",
+        text_config=GEMMA_TEXT,
+        vision_config=GEMMA_VISION,
+        mm_tokens_per_image=4,
+        image_token_index=VOCABULARY - 1,
     )
     model = transformers.AutoModelForCausalLM.from_config(config)
     generator = torch.Generator().manual_seed(3)
@@ -204,7 +208,9 @@ def real_ids() -> None:
     """Each whole prompt, tokenised at once by the real tokenizer."""
 
     def ids(tokenizer: str, questions: list[Question]) -> list[list[int]]:
-        encodings = Tokenizer.from_file(str(provide(tokenizer))).encode_batch([one.prompt for one in questions], False, False)
+        encodings = Tokenizer.from_file(str(provide(tokenizer))).encode_batch(
+            [one.prompt for one in questions], False, False
+        )
         return [encoding.ids for encoding in encodings]
 
     cases = [CASES[index] for index in (1, 2, 3, 4, 6, 10)]

@@ -1,7 +1,7 @@
 """Prints Transformers' scores from SmolLM2-135M, a trained Llama, for the JSON list of prompts on standard input.
 
-Each argument is a precision of the model, `f32` or `bf16`. `bf16+fp8` and the like also simulate eight-bit matmuls. With
-`think N` instead, it prints the greedy thought of up to N tokens after each prompt, and the score after that.
+Each argument is a precision of the model, `f32` or `bf16`. `bf16+fp8` and the like also simulate eight-bit matmuls.
+With `think N` instead, it prints the greedy thought of up to N tokens after each prompt, and the score after that.
 """
 
 import json

@@ -17,8 +17,6 @@ use super::limits::{Budget, SMALL_FILE_BYTES, TooLarge};
 const READ_BUFFER_BYTES: usize = 512;
 
 const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
-/// Parquet's mark could start a text, so this has the first byte of the Thrift structure after it too.
-const MAGICS: [(&[u8], Format); 2] = [(b"PAR1\x15", Format::Parquet), (b"PK\x03\x04", Format::Xlsx)];
 
 /// How the files start that people may well try, and what to do about each.
 const UNREADABLE: [(&[u8], &str); 8] = [
@@ -77,8 +75,7 @@ impl Source {
         if let Some((_, advice)) = UNREADABLE.iter().find(|(magic, _)| start.starts_with(magic)) {
             bail!("{advice}");
         }
-        let marked_format = MAGICS.iter().find(|(magic, _)| start.starts_with(magic)).map(|&(_, format)| format);
-        Ok(Self { stream, marked_format, bytes_read, plain_file: regular_file })
+        Ok(Self { stream, marked_format: marked_format(&start), bytes_read, plain_file: regular_file })
     }
 
     /// For the formats whose index is at their end. A stream is copied to a temporary file first.
@@ -93,6 +90,18 @@ impl Source {
             }
         };
         Ok((file, Budget::of_file(packed_bytes)))
+    }
+}
+
+fn marked_format(start: &[u8]) -> Option<Format> {
+    match start {
+        // A text may start with these letters too, and a pipe may have brought no more yet.
+        b"PAR1" => Some(Format::Parquet),
+        [b'P', b'A', b'R', b'1', next, ..] if next.is_ascii_control() && !next.is_ascii_whitespace() => {
+            Some(Format::Parquet)
+        }
+        [b'P', b'K', 3, 4, ..] => Some(Format::Xlsx),
+        _ => None,
     }
 }
 

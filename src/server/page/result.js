@@ -82,11 +82,10 @@ function showResult({ title, tone = "", detail = "", categories = [], parts = {}
 
 function describeReply(reply, elapsedMs) {
   const parts = [`${reply.metrics.inference_time_ms.toFixed(1)} ms on the server, ${Math.round(elapsedMs)} ms in all`];
-  if (reply.usage.prompt_tokens > 0) {
-    parts.push(`${reply.usage.computed_tokens} of ${reply.usage.prompt_tokens} tokens computed`);
-  }
   if (reply.usage.reasoning_tokens) {
-    parts.push(`${reply.usage.reasoning_tokens} tokens of thought`);
+    parts.push(`${reply.usage.computed_tokens} tokens computed, with ${reply.usage.reasoning_tokens} tokens of thought`);
+  } else if (reply.usage.prompt_tokens > 0) {
+    parts.push(`${reply.usage.computed_tokens} of ${reply.usage.prompt_tokens} tokens computed`);
   }
   for (const [name, value] of Object.entries(reply.measurements ?? {}).filter(([, value]) => value !== null)) {
     parts.push(`${name.replace("_", " ")} ${Number(value.toFixed(3))}`);
