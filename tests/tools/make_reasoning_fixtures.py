@@ -147,13 +147,14 @@ def gpt_oss() -> None:
     )
     model = seeded(transformers.AutoModelForCausalLM, config, 0, 1.5).bfloat16()
 
-    generator, packed = torch.Generator().manual_seed(1), {}
+    generator = torch.Generator().manual_seed(1)
+    packed: dict[str, torch.Tensor] = {}
     for name, weight in model.named_parameters():
         if name.endswith("sinks"):
             weight.data.normal_(mean=5.0, generator=generator)
         elif name.endswith("_proj"):
             tensors = random_mxfp4(weight.shape, 124 if "gate_up" in name else 117, generator)
-            weight.data = convert_moe_packed_tensors(**tensors)
+            weight.data = convert_moe_packed_tensors(tensors["blocks"], tensors["scales"])
             packed |= {f"{name}_{part}": tensor for part, tensor in tensors.items()}
 
     sharpen(model, tokenizer, [prompts(TEXTS[0])[0], prompts(TEXTS[0], TEXTS[1])[0]])
