@@ -52,7 +52,8 @@ impl Tokenizer {
     /// `controls` are control tokens even if `json` does not mark them as special.
     pub fn new(json: &[u8], controls: &[String], vocab_size: usize) -> anyhow::Result<Self> {
         let json = crate::text::decode(json)?;
-        let mut inner = tokenizers::Tokenizer::from_bytes(json.as_bytes()).map_err(damaged)?;
+        // `from_bytes` is generic, so it would compile all of the tokenizer's deserialisers again in this crate.
+        let mut inner: tokenizers::Tokenizer = json.parse().map_err(damaged)?;
         inner.with_padding(None);
         inner.with_truncation(None).map_err(damaged)?;
 
