@@ -42,8 +42,8 @@ fn a_checkpoint_in_f32_gives_the_same_scores() {
     assert_close(&scores(&reply), &numbers(&case["f32"]), 0.001);
 }
 
-#[test]
-fn a_score_that_is_not_finite_is_an_error_and_harms_no_other_request() {
+/// `tolerance` is for the request that shares the pass.
+fn assert_a_broken_score_is_an_error(arguments: &[&str], tolerance: f64) {
     let folder = copy_fixture("like-27b");
     let case = &expected("like-27b")[0];
     // Token 9 is the byte 0x01.
@@ -52,27 +52,27 @@ fn a_score_that_is_not_finite_is_an_error_and_harms_no_other_request() {
         tensors["model.embed_tokens.weight"].slice_set(&poison, 0, 9).unwrap();
     });
 
-    let mut ways = vec![
-        (["--dtype", "f32"], 0.001),
-        (["--dtype", "bf16"], Bounds::bf16("like-27b").largest),
-        (["--dtype", "int8"], Bounds::int8("like-27b").largest),
-    ];
-    if cfg!(feature = "cuda") {
-        ways.push((["--device", "cuda"], Bounds::bf16("like-27b").largest));
-    }
+    let server = Server::launch(serve(folder.path()).args(arguments).args(["--request-timeout-ms", "600000"]));
+    let results = batch(&server, vec![json!({"text": "How \u{1}"}), case["request"].clone()]);
+    assert_eq!(results[0]["error"]["code"], "inference_failed", "{arguments:?}");
+    assert_close(&scores(&results[1]), &numbers(&case["f32"]), tolerance);
 
-    for (way, tolerance) in ways {
-        let server = Server::launch(serve(folder.path()).args(way).args(["--request-timeout-ms", "600000"]));
-        let results = batch(&server, vec![json!({"text": "How \u{1}"}), case["request"].clone()]);
-        assert_eq!(results[0]["error"]["code"], "inference_failed", "{way:?}");
-        assert_close(&scores(&results[1]), &numbers(&case["f32"]), tolerance);
-        server.classify(&json!({"text": "\u{1}", "categories": ["harassment"]})).refused(
-            500,
-            "inference_failed",
-            "not finite",
-        );
-        server.wait_until_idle();
-    }
+    let alone = server.classify(&json!({"text": "\u{1}", "categories": ["harassment"]}));
+    alone.refused(500, "inference_failed", "not finite");
+    server.wait_until_idle();
+}
+
+#[test]
+fn a_score_that_is_not_finite_is_an_error_and_harms_no_other_request() {
+    assert_a_broken_score_is_an_error(&["--dtype", "f32"], 0.001);
+    assert_a_broken_score_is_an_error(&["--dtype", "bf16"], Bounds::bf16("like-27b").largest);
+    assert_a_broken_score_is_an_error(&["--dtype", "int8"], Bounds::int8("like-27b").largest);
+}
+
+#[cfg(feature = "cuda")]
+#[test]
+fn on_cuda_a_score_that_is_not_finite_is_an_error_and_harms_no_other_request() {
+    assert_a_broken_score_is_an_error(&["--device", "cuda"], Bounds::bf16("like-27b").largest);
 }
 
 #[test]
@@ -89,7 +89,7 @@ fn a_small_pool_lowers_the_context_and_says_so() {
 }
 
 #[test]
-fn no_other_model_or_device_is_swapped_in() {
+fn nothing_stands_in_for_a_missing_model_gpu_or_memory() {
     assert_refuses(&mut Server::command(&[]), &["google/shieldgemma-2b", "HF_HUB_OFFLINE"]);
     assert_refuses(&mut Server::command(&["--model", "demo", "--device", "cuda:99"]), &["CUDA"]);
     assert_refuses(

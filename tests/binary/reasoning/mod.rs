@@ -226,6 +226,10 @@ fn assert_a_broken_logit_is_an_error(arguments: &[&str]) {
 #[test]
 fn a_logit_that_is_not_finite_during_a_thought_is_an_error() {
     assert_a_broken_logit_is_an_error(&[]);
-    #[cfg(feature = "cuda")]
+}
+
+#[cfg(feature = "cuda")]
+#[test]
+fn on_cuda_a_logit_that_is_not_finite_during_a_thought_is_an_error() {
     assert_a_broken_logit_is_an_error(&ON_CUDA);
 }
