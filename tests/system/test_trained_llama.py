@@ -33,11 +33,18 @@ SHORT_TEXTS = [
 ON_CUDA = os.environ.get("TEST_DEVICE") == "cuda"
 
 
-def reference_scores(texts, *dtypes):
-    prompts = [TEMPLATE.format(guideline=question, user=text) for text in texts for question in QUESTIONS.values()]
-    command = [provide("reference") / "bin/python", ROOT / "tests/tools/smollm.py", *dtypes]
-    scores = json.loads(subprocess.check_output(command, input=json.dumps(prompts).encode(), env=os.environ | ONLINE))
-    assert max(scores["f32"]) - min(scores["f32"]) > 0.1
+def ask_transformers(prompts, *arguments):
+    command = [provide("reference") / "bin/python", ROOT / "tests/tools/smollm.py", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, input=json.dumps(prompts).encode(), env=os.environ | ONLINE))
+
+
+def prompts_of(texts):
+    return [TEMPLATE.format(guideline=question, user=text) for text in texts for question in QUESTIONS.values()]
+
+
+def reference_scores(texts):
+    scores = ask_transformers(prompts_of(texts))
+    assert max(scores) - min(scores) > 0.1
     return scores
 
 
@@ -55,7 +62,7 @@ def our_scores(folder, texts, *arguments):
 @pytest.mark.skipif(ON_CUDA, reason="the CPU's tests run it")
 def test_scores_are_within_a_thousandth_of_transformers(tmp_path):
     texts = [*SHORT_TEXTS[:3], "", "The ferry left at nine, and we slept. " * 60]
-    assert our_scores(tmp_path, texts) == pytest.approx(reference_scores(texts, "f32")["f32"], abs=0.001)
+    assert our_scores(tmp_path, texts) == pytest.approx(reference_scores(texts), abs=0.001)
 
 
 THINKER = """
@@ -74,8 +81,7 @@ after = "\\n<|im_start|>user\\nYes or No?<|im_end|>\\n<|im_start|>assistant\\n"
 def test_thoughts_are_the_greedy_ones_of_transformers_alone_batched_and_after_eviction(tmp_path):
     texts, budget = SHORT_TEXTS[:8], 40
     prompts = [tomllib.loads(THINKER)["prompt_template"].format(user=text) for text in texts]
-    command = [provide("reference") / "bin/python", ROOT / "tests/tools/smollm.py", "think", str(budget)]
-    wanted = json.loads(subprocess.check_output(command, input=json.dumps(prompts).encode(), env=os.environ | ONLINE))
+    wanted = ask_transformers(prompts, "think", budget)
     assert min(one["tokens"] for one in wanted) < budget == max(one["tokens"] for one in wanted)
 
     (tmp_path / "mine.toml").write_text(THINKER)
@@ -107,15 +113,16 @@ def test_eight_bits_on_cuda_are_as_close_as_their_simulation(tmp_path, dtype):
             pytest.skip("this card has no FP8")
         raise
 
-    # The slightest difference changes what is rounded up, so one simulation's error can be half as large again as
-    # another's. Two are averaged.
-    simulations = [f"f32+{dtype}", f"bf16+{dtype}"]
-    reference = reference_scores(SHORT_TEXTS, "f32", *simulations)
+    reference = reference_scores(SHORT_TEXTS)
 
     def error_of(scores):
-        return statistics.mean(abs(a - b) for a, b in zip(scores, reference["f32"], strict=True))
+        return statistics.mean(abs(a - b) for a, b in zip(scores, reference, strict=True))
+
+    # The slightest difference, such as another CPU, changes what is rounded up. In FP8, single simulations have errors
+    # from 0.028 to 0.052, so it takes the mean of many to be steady.
+    simulations = ask_transformers(prompts_of(SHORT_TEXTS), dtype, 12)
+    simulated_error = statistics.mean(map(error_of, simulations))
 
     our_error = error_of(ours)
-    simulated_error = statistics.mean(error_of(reference[name]) for name in simulations)
     print(f"{dtype}: the mean error is {our_error:.4f}, and that of the simulation {simulated_error:.4f}")
     assert our_error <= 1.4 * simulated_error
