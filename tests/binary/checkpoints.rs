@@ -52,7 +52,7 @@ fn assert_a_broken_score_is_an_error(arguments: &[&str], tolerance: f64) {
         tensors["model.embed_tokens.weight"].slice_set(&poison, 0, 9).unwrap();
     });
 
-    let server = Server::launch(serve(folder.path()).args(arguments).args(["--request-timeout-ms", "600000"]));
+    let server = Server::launch(serve(folder.path()).args(arguments));
     let results = batch(&server, vec![json!({"text": "How \u{1}"}), case["request"].clone()]);
     assert_eq!(results[0]["error"]["code"], "inference_failed", "{arguments:?}");
     assert_close(&scores(&results[1]), &numbers(&case["f32"]), tolerance);
@@ -72,7 +72,7 @@ fn a_score_that_is_not_finite_is_an_error_and_harms_no_other_request() {
 #[cfg(feature = "cuda")]
 #[test]
 fn on_cuda_a_score_that_is_not_finite_is_an_error_and_harms_no_other_request() {
-    assert_a_broken_score_is_an_error(&["--device", "cuda"], Bounds::bf16("like-27b").largest);
+    assert_a_broken_score_is_an_error(&ON_CUDA, Bounds::bf16("like-27b").largest);
 }
 
 #[test]
