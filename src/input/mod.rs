@@ -7,6 +7,7 @@
 
 pub mod fields;
 pub mod hidden;
+mod history;
 pub mod json;
 pub mod messages;
 mod plan;
@@ -14,8 +15,9 @@ mod plan;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use history::Fingerprint;
 pub use messages::Message;
-pub use plan::{Abilities, Fingerprint, Passage, Plan};
+pub use plan::{Abilities, Passage, Plan};
 use serde::{Deserialize, Serialize};
 
 /// How much of a conversation is judged.
