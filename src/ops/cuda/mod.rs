@@ -4,8 +4,10 @@
 //! there: its [`Kernels`], its [`Workspace`] and its KV pool, all reserved at start. A pass begins when [`Transfer`]
 //! uploads its indices. Each step then only queues work, and the host waits once, for the results.
 //!
-//! Every launch of a pass is in this file, or in [`experts`]. The sizes that the launches share with the kernels are in [`constants`].
+//! Every launch of a pass is in this file, or in [`attention`], [`experts`] or [`vocabulary`]. The sizes that the
+//! launches share with the kernels are in [`constants`].
 
+mod attention;
 mod constants;
 mod experts;
 mod format;
@@ -16,6 +18,7 @@ mod matmul;
 mod read;
 mod tiles;
 mod transfer;
+mod vocabulary;
 mod weights;
 
 use std::sync::Arc;
@@ -28,16 +31,15 @@ pub use self::gpu::{Gpu, device_count, driver_release};
 pub use self::layout::footprint;
 
 use self::constants::{
-    ACTIVATION_THREADS, CHUNK_SIZE, NORM_MAX_THREADS, QUANTISE_MAX_THREADS, ROPE_MAX_THREADS, VOCABULARY_THREADS,
-    WARP_SIZE,
+    ACTIVATION_THREADS, CHUNK_SIZE, NORM_MAX_THREADS, QUANTISE_MAX_THREADS, ROPE_MAX_THREADS, WARP_SIZE,
 };
 use self::experts::Mixture;
 use self::gpu::Argument::{self, Count, Float, Pointer, Struct};
 use self::gpu::{Address, Launch, Memory};
 use self::kernels::Kernels;
-use self::layout::{BF16_BYTES, F32_BYTES, Workspace, page_bytes, unsplit, upload_split, vocabulary_slice};
-use self::matmul::{Epilogue, Matmul, Matmuls, Strided};
-use self::tiles::{Target, compiled_head_dims, shared_bytes};
+use self::layout::{BF16_BYTES, F32_BYTES, Workspace, page_bytes, unsplit, upload_split};
+use self::matmul::{Matmul, Matmuls, Strided};
+use self::tiles::{Target, compiled_head_dims};
 use self::transfer::{DevicePass, Transfer};
 use self::weights::{Matrix, Relative};
 use super::{
@@ -49,10 +51,6 @@ use crate::checkpoint::Weight;
 
 /// The longest row of the residual stream that one block can hold.
 const MAX_HIDDEN_SIZE: usize = NORM_MAX_THREADS * CHUNK_SIZE;
-
-/// What the attention kernel takes for no window, and for no soft cap.
-const NO_WINDOW: usize = usize::MAX;
-const NO_SOFTCAP: f32 = 0.0;
 
 /// What the check at start allows in FP8, where rounding alone moves a row's largest values by up to 3.6%.
 const FP8_TOLERANCE: f32 = 0.06;
@@ -295,100 +293,6 @@ impl CudaOps {
         unsafe { self.matmuls.run(&matmul) }
     }
 
-    /// Computes the logits of all tokens for `rows` rows of BF16, a slice at a time. After each it launches a `kernel` of
-    /// `vocabulary.cu`, with the slice and then the `trailing` arguments.
-    ///
-    /// # Safety
-    /// The reasons on `CudaOps` must hold for `input` and for those arguments.
-    unsafe fn reduce_vocabulary(
-        &self,
-        rows: usize,
-        input: Address,
-        vocabulary: &Matrix,
-        kernel: &CudaFunction,
-        trailing: &[Argument],
-    ) -> Result<()> {
-        let fits = vocabulary.rows <= self.config.vocab_size && rows <= self.config.vocabulary_rows(self.capacity.rows);
-        ensure!(fits, "the logits of the vocabulary are larger than the workspace");
-
-        let slice = vocabulary_slice(vocabulary.rows);
-        let logits = self.workspace.logit_slice.start();
-
-        for first_token in (0..vocabulary.rows).step_by(slice) {
-            let count = slice.min(vocabulary.rows - first_token);
-            let matmul = Matmul {
-                format: vocabulary.format,
-                rows,
-                in_features: vocabulary.columns,
-                out_features: count,
-                input: Strided { address: input, stride: vocabulary.columns },
-                weights: vocabulary.row(first_token),
-                output: Strided { address: logits, stride: slice },
-                epilogue: Epilogue::F32,
-            };
-            let leading = [Pointer(logits), Count(slice), Count(first_token), Count(count)];
-            let launch = Launch { grid: (rows, 1), threads: VOCABULARY_THREADS, shared_bytes: 0 };
-
-            // SAFETY: the caller vouches for the input and the trailing arguments, and the slice is checked above.
-            unsafe {
-                self.matmuls.run(&matmul)?;
-                self.gpu.launch(kernel, launch, &[&leading, trailing].concat())?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The arguments of `attention.cu`.
-    fn paged_attention_arguments(
-        &self,
-        rows: Rows,
-        layer: usize,
-        window: Option<usize>,
-        sinks: Option<&Memory>,
-    ) -> Vec<Argument> {
-        let config = &self.config;
-        vec![
-            Pointer(self.workspace.qkv.start()),
-            Pointer(self.layer_pages(layer)),
-            Pointer(self.pass.page_table),
-            Pointer(self.pass.rows(rows).tiles),
-            Pointer(self.workspace.partials.start()),
-            Pointer(self.workspace.finished_parts.start()),
-            Count(config.num_heads),
-            Count(config.num_kv_heads),
-            Count(config.head_dim),
-            Count(window.unwrap_or(NO_WINDOW)),
-            Float(config.query_pre_attn_scalar.powf(-0.5)),
-            Float(config.attn_softcap.unwrap_or(NO_SOFTCAP)),
-            Pointer(address_or_null(sinks)),
-        ]
-    }
-
-    /// The arguments of `whole_attention.cu`.
-    fn whole_attention_arguments(
-        &self,
-        rows: Rows,
-        window: Option<usize>,
-        relative: Option<&Relative>,
-    ) -> Vec<Argument> {
-        let config = &self.config;
-        let [bias, position_table, row_by_distance] = Relative::addresses(relative);
-        let (before, after) = config.reach(window);
-        vec![
-            Pointer(self.workspace.qkv.start()),
-            Pointer(self.pass.rows(rows).tiles),
-            Pointer(bias),
-            Pointer(position_table),
-            Pointer(row_by_distance),
-            Count(self.capacity.context - 1),
-            Count(config.num_heads),
-            Count(config.head_dim),
-            Count(before),
-            Count(after),
-            Float(config.query_pre_attn_scalar.powf(-0.5)),
-        ]
-    }
-
     /// [`Ops::expand`] in eight bits.
     fn expand_and_quantise(&self, rows: Rows, weights: &Matrix, channel_scales: &Memory) -> Result<()> {
         let kernels = self.kernels.eight_bit.as_ref().context("the kernels for eight bits are not loaded")?;
@@ -599,25 +503,7 @@ impl Ops for CudaOps {
         relative: Option<&Relative>,
         sinks: Option<&Memory>,
     ) -> Result<()> {
-        let config = &self.config;
-        ensure!(relative.is_some() == config.relative_positions.is_some(), "the relative terms are not the model's");
-
-        let arguments = if config.has_kv_cache() {
-            self.paged_attention_arguments(rows, layer, window, sinks)
-        } else {
-            self.whole_attention_arguments(rows, window, relative)
-        };
-
-        let device_rows = self.pass.rows(rows);
-        let launch = Launch {
-            grid: (device_rows.tile_count * config.num_kv_heads, 1),
-            threads: WARP_SIZE * device_rows.shape.warps,
-            shared_bytes: shared_bytes(config, device_rows.shape),
-        };
-        let wide_kernel = self.kernels.wide_attention.as_ref().filter(|_| device_rows.shape.is_wide);
-
-        // SAFETY: the reasons on `CudaOps` hold, and a kernel that reads relative terms has them.
-        unsafe { self.gpu.launch(wide_kernel.unwrap_or(&self.kernels.attention), launch, &arguments) }
+        self.launch_attention(rows, layer, window, relative, sinks)
     }
 
     fn norm_add_norm(&mut self, rows: Rows, addend: Addend<Memory>, next: &Norm<Memory>, _: Sublayer) -> Result<()> {
@@ -692,21 +578,7 @@ impl Ops for CudaOps {
     }
 
     fn choose_tokens(&mut self, pass: &Pass, vocabulary: &Matrix) -> Result<()> {
-        let rows = pass.choices.len();
-        let states = self.workspace.branch.start();
-        let tokens = self.transfer.device_results.at(F32_BYTES * self.early_results);
-        self.early_results += rows;
-
-        let outputs = Pointer(self.residual(Rows::Outputs(pass)));
-        let gathering = [outputs, Pointer(self.pass.choices), Pointer(states), Count(self.config.hidden_size)];
-        let launch = Launch { grid: (rows, 1), threads: VOCABULARY_THREADS, shared_bytes: 0 };
-        let choosing = [Pointer(self.workspace.softmaxes.start()), Pointer(tokens)];
-
-        // SAFETY: the reasons on `CudaOps` hold, and the last layer has no more use for `branch`.
-        unsafe {
-            self.gpu.launch(&self.kernels.gather_states, launch, &gathering)?;
-            self.reduce_vocabulary(rows, states, vocabulary, &self.kernels.choose_in_slice, &choosing)
-        }
+        self.launch_choices(pass, vocabulary)
     }
 
     fn head(&mut self, rows: Rows, head: &Head<Memory>) -> Result<()> {
@@ -728,16 +600,7 @@ impl Ops for CudaOps {
     }
 
     fn log_probabilities(&mut self, pass: &Pass, vocabulary: &Matrix) -> Result<()> {
-        let rows = pass.tokens.len();
-        let results = self.transfer.device_results.start();
-        let arguments = [Pointer(self.pass.tokens), Pointer(self.workspace.softmaxes.start()), Pointer(results)];
-
-        // SAFETY: the reasons on `CudaOps` hold.
-        unsafe {
-            let kernel = &self.kernels.add_vocabulary_slice;
-            self.reduce_vocabulary(rows, self.normed(Rows::All(pass)), vocabulary, kernel, &arguments)?;
-            self.transfer.request_results(results, rows)
-        }
+        self.launch_log_probabilities(pass, vocabulary)
     }
 
     fn results(&mut self) -> Result<Vec<f32>> {
