@@ -165,8 +165,23 @@ fn decompress(encoding: &str, bytes: &[u8]) -> (Vec<u8>, Result<()>) {
 
 /// Reads an object's fields. The error names the field.
 pub fn fields<T: DeserializeOwned>(value: Value) -> Result<T> {
+    require_object(&value)?;
+    serde_path_to_error::deserialize(value).map_err(wrong_field)
+}
+
+/// Fails where [`fields`] would, and leaves the value to be read again.
+pub fn check<T: DeserializeOwned>(value: &Value) -> Result<()> {
+    require_object(value)?;
+    serde_path_to_error::deserialize::<_, T>(value).map(drop).map_err(wrong_field)
+}
+
+fn require_object(value: &Value) -> Result<()> {
     if !value.is_object() {
         return Err(Error::invalid("a request must be a JSON object, such as {\"text\": \"...\"}"));
     }
-    serde_path_to_error::deserialize(value).map_err(|error| Error::invalid(preview(&error.to_string(), 400)))
+    Ok(())
+}
+
+fn wrong_field(error: serde_path_to_error::Error<serde_json::Error>) -> Error {
+    Error::invalid(preview(&error.to_string(), 400))
 }

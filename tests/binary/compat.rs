@@ -108,6 +108,8 @@ fn what_cannot_be_judged_is_a_400_on_every_route() {
         ("/v1/moderations", json!({"input": parts}), "input_audio"),
         (CHAT, json!({"messages": [{"role": "user", "content": parts}]}), "input_audio"),
         (CHAT, json!({"messages": [user("a")], "n": 2}), "n and best_of"),
+        (CHAT, json!({"messages": [user("a")], "reasoning_tokens": -1}), "reasoning_tokens: invalid value"),
+        ("/v1/completions", json!({"prompt": "a", "stream": "yes"}), "stream: invalid type"),
         (CHAT, json!({"messages": []}), "nothing to judge"),
         (CHAT, json!({"messages": [user("a")], "prompt": "b"}), "unjudged"),
         ("/v1/moderations", json!({"input": "a", "text": "b"}), "unjudged"),

@@ -148,7 +148,7 @@ pub async fn chat(
     let is_from_dome = dome_policy::has_sent(&bytes);
     let judging = async {
         let caller = outcome?;
-        let request = body::request(input::json::parse(&bytes)?, "messages")?;
+        let request = Sampling::request(input::json::parse(&bytes)?, "messages")?;
         drop(bytes);
 
         let judging = judge(&caller, request, is_from_dome);

@@ -42,7 +42,7 @@ pub struct CompletionRequest {
     (status = "default", description = "Not judged", body = ErrorResponse),
 ))]
 pub async fn completions(caller: Caller, body: Body) -> Result<Response> {
-    let CompletionRequest { prompt, logprobs, sampling, others } = body.read("prompt").await?;
+    let CompletionRequest { prompt, logprobs, sampling, others } = Sampling::request(body.json().await?, "prompt")?;
     sampling.check()?;
     let text = |text: String| Content::RawText(text.into());
     let ids = |ids: Vec<u32>| Content::RawIds(ids.into());

@@ -5,12 +5,14 @@ use std::time::SystemTime;
 use axum::Json;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
 use crate::guard::Effort;
+use crate::server::body;
 use crate::service::Submission;
 use crate::verdict::Verdict;
 
@@ -40,6 +42,13 @@ pub struct Sampling {
 }
 
 impl Sampling {
+    /// As [`body::request`], for a request that has these fields flattened into it.
+    pub fn request<T: DeserializeOwned>(json: Value, content: &str) -> Result<T> {
+        // Serde cannot say which of the flattened fields is wrong, so they are first read alone.
+        body::check::<Self>(&json)?;
+        body::request(json, content)
+    }
+
     /// Adds what the request says about thinking. An effort that is unknown is ignored, as other unknown options are.
     pub fn apply_to(&self, mut submission: Submission) -> Submission {
         submission.options.effort = self.reasoning_effort.as_ref().and_then(|effort| Effort::deserialize(effort).ok());
