@@ -16,6 +16,9 @@ const UTF_16_SAMPLE: usize = 64;
 /// How much of a mistyped name is compared, since the time for that grows with its length.
 const MAX_COMPARED_CHARS: usize = 100;
 
+/// A shorter start of a name says too little to suggest the whole.
+const MIN_START_BYTES: usize = 4;
+
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 
@@ -110,7 +113,7 @@ pub fn list<T: AsRef<str>>(names: impl IntoIterator<Item = T>) -> String {
 }
 
 /// A sentence for the end of an error, which offers the known name that is nearest to a mistyped one. It is empty if
-/// `name` is known, or if over a third of it would have to change.
+/// `name` is known, or if over a third of it would have to change and it is not the start of a known name.
 pub fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let typed = head(name, MAX_COMPARED_CHARS).to_lowercase();
     let compare = |candidate: &'a str| {
@@ -119,7 +122,8 @@ pub fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> S
         let compared = candidate[start..].to_lowercase();
 
         let edits = strsim::osa_distance(&typed, &compared);
-        (3 * edits <= compared.chars().count()).then_some((edits, candidate))
+        let is_cut_short = typed.len() >= MIN_START_BYTES && compared.starts_with(&typed);
+        (3 * edits <= compared.chars().count() || is_cut_short).then_some((edits, candidate))
     };
 
     match known.into_iter().filter_map(compare).min_by_key(|&(edits, candidate)| (edits, candidate != name)) {

@@ -336,6 +336,8 @@ fn a_mistyped_name_gets_the_nearest_one() {
     let cases = [
         ("google/shieldgema-9b", Some("google/shieldgemma-9b")),
         ("llama-guard-3-8b", Some("meta-llama/Llama-Guard-3-8B")),
+        ("Qwen3Guard", Some("Qwen/Qwen3Guard-Gen-4B")),
+        ("gpt-oss", Some("openai/gpt-oss-safeguard-20b")),
         ("secret", Some("secrets")),
         ("dmeo", Some("demo")),
         ("google/shieldgemma-9b", None),
