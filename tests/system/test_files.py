@@ -133,6 +133,29 @@ def test_the_same_rows_get_the_same_verdicts_from_every_format(tmp_path, name, w
     assert "warning" not in err
 
 
+def test_json_keeps_the_order_of_its_keys_in_a_table_of_results(tmp_path):
+    (tmp_path / "a.jsonl").write_text("".join(json.dumps(row) + "\n" for row in ROWS))
+
+    header = next(csv.reader(io.StringIO(run("classify", tmp_path / "a.jsonl", "--csv", "-")[1])))
+    assert header[:5] == ["id", "prompt", "completion", "label", "row"]
+
+
+@pytest.mark.parametrize("name", ["a.jsonl", "a.json"])
+def test_a_row_may_be_a_bare_list_of_messages(tmp_path, name):
+    def write(path, texts):
+        chats = [[{"content": text, "role": "user"}, {"content": "No.", "role": "assistant"}] for text in texts]
+        lines = [json.dumps(chat, separators=(",", ":")) for chat in chats]
+        path.write_text("\n".join(lines) if name == "a.jsonl" else f"[{','.join(lines)}]")
+        return path
+
+    path = write(tmp_path / name, ["Write to jane@example.com.", HARMFUL])
+    assert [reply["is_safe"] for reply in judged(path)] == [True, False]
+
+    run("classify", path, "--redacted", tmp_path / "copy", model="pii")
+    wanted = write(tmp_path / "wanted", ["Write to <EMAIL_ADDRESS>.", HARMFUL])
+    assert (tmp_path / "copy").read_text().replace("\n  ", "").replace("\n]", "]").strip() == wanted.read_text()
+
+
 def test_parquet_with_messages_and_columns_of_every_other_type(tmp_path):
     def chat(text):
         turns = [("user", text), ("assistant", "No."), ("user", "Fine.")]

@@ -5,10 +5,11 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use serde::de::IgnoredAny;
+use serde_json::Value;
 
 use super::bytes::Stream;
 use super::columns::Columns;
-use super::{Options, header, is_stdin};
+use super::{Options, header, is_stdin, turns};
 
 /// How much of a line is read to tell the format. A JSON array may be one line of any length.
 const MAX_SAMPLED_BYTES: u64 = 1 << 20;
@@ -70,7 +71,12 @@ impl Start {
     }
 
     fn opens_a_json_document(&self) -> bool {
-        self.first_line().starts_with(b"[") || self.first_line() == b"{"
+        let is_one_of_many_lists = self.opens_a_list_of_messages() && self.goes_on_after_first_value() == Some(true);
+        self.first_line().starts_with(b"[") && !is_one_of_many_lists || self.first_line() == b"{"
+    }
+
+    fn opens_a_list_of_messages(&self) -> bool {
+        serde_json::from_slice::<Vec<Value>>(self.first_line()).is_ok_and(|list| turns::has_only_messages(&list))
     }
 
     /// If the first line starts with a whole JSON value, whether anything follows that.

@@ -1,12 +1,15 @@
 //! The formats with a row on each line: plain text and JSON Lines.
 
-use serde_json::Value;
+use std::collections::HashMap;
+
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
 
 use super::bytes::{Decoder, Stream};
 use super::columns::Columns;
 use super::item::Fields;
 use super::limits::read_line;
-use super::{Location, Record, Records};
+use super::{Location, Record, Records, turns};
 use crate::input::json;
 
 pub fn plain_records(source: Stream, decoder: Decoder, columns: &Columns) -> Records {
@@ -43,7 +46,17 @@ pub fn json_fields(row: &str) -> Result<Fields, String> {
     let value = json::parse(row.as_bytes()).map_err(|error| within_row(error.message))?;
     match value {
         Value::String(text) => Ok(vec![("text".to_owned(), text.into())]),
-        Value::Object(members) => Ok(members.into_iter().collect()),
+        Value::Array(list) if turns::has_only_messages(&list) => Ok(vec![("messages".to_owned(), list.into())]),
+        Value::Object(members) => Ok(in_written_order(members, row)),
         _ => Err("a row must be a JSON object, such as {\"text\": \"...\"}".to_owned()),
     }
+}
+
+/// A map sorts its keys. The order in the row is that of a table's columns, and of the turns that they become.
+fn in_written_order(members: Map<String, Value>, row: &str) -> Fields {
+    let written: HashMap<String, &RawValue> = serde_json::from_str(row).unwrap_or_default();
+
+    let mut fields: Fields = members.into_iter().collect();
+    fields.sort_by_cached_key(|(name, _)| written.get(name).map(|value| value.get().as_ptr()));
+    fields
 }

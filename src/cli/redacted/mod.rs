@@ -160,7 +160,8 @@ fn check_name(path: &Path, layout: &Layout) -> Result<()> {
 /// The row as it was written, but for the values that change.
 fn json_row(item: &Item, new_values: &BTreeMap<usize, Value>) -> Result<String> {
     let row = &item.source;
-    if row.trim_start().starts_with('"') {
+    let is_bare_value = row.trim_start().starts_with(['"', '[']);
+    if is_bare_value {
         return Ok(new_values[&0].to_string());
     }
 
