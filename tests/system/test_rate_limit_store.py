@@ -179,6 +179,33 @@ def test_a_server_starts_without_its_store_and_says_why(tmp_path, fault):
         assert statuses([server], "ten", 12) == {200: 10, 429: 2}
 
 
+def certificate(folder, name):
+    """Makes one that vouches for itself, and returns its file and its key's."""
+    file, key = folder / f"{name}.crt", folder / f"{name}.key"
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", f"/CN={name}"]
+    extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
+    subprocess.run([*request, *extensions, "-out", file, "-keyout", key], check=True, capture_output=True)
+    return file, key
+
+
+def test_tls_reaches_only_a_store_whose_certificate_is_trusted(tmp_path, monkeypatch):
+    port = free_port()
+    url = url_of(port).replace("redis:", "rediss:")
+    trusted, key = certificate(tmp_path, "store")
+    tls = ["--tls-port", port, "--tls-cert-file", trusted, "--tls-key-file", key, "--tls-auth-clients", "no"]
+
+    with redis("--requirepass", PASSWORD, *tls):
+        monkeypatch.setenv("SSL_CERT_FILE", str(trusted))
+        with replicas(tmp_path, url) as servers:
+            wait_for_store(servers, True)
+            assert statuses(servers, "ten", 20) == {200: 10, 429: 10}
+
+        monkeypatch.setenv("SSL_CERT_FILE", str(certificate(tmp_path, "stranger")[0]))
+        with replicas(tmp_path, url, 1) as [server]:
+            assert server.metric("rate_limit_store_up") == 0
+            assert "certificate" in server.log.read_text()
+
+
 @pytest.mark.parametrize("url", ["http://:s3cret@127.0.0.1", "redis://user:1#s3cret@127.0.0.1", "s3cret"])
 def test_a_malformed_url_is_refused_without_being_shown(tmp_path, url):
     (tmp_path / "config.toml").write_text(f"\nrate_limit_store = '{url}'")
